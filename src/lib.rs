@@ -3,12 +3,13 @@
 //! Its interface is the command line, the YAML file and HTTP. This library exists to be run.
 
 mod accounts;
+mod background_tasks;
 mod cli;
 mod clock;
 mod config;
 mod demo;
-mod errands;
 mod gateway;
+mod humanize;
 mod identity;
 mod import;
 #[cfg(feature = "internals")]
@@ -28,7 +29,6 @@ mod telemetry;
 #[cfg(any(test, feature = "internals"))]
 mod testing;
 mod tls;
-mod words;
 
 /// Runs the `doorward` command with the arguments of this process.
 pub fn main() -> std::process::ExitCode {

@@ -19,14 +19,14 @@ static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
 });
 static WAITING: Semaphore = Semaphore::const_new(64);
 
-pub enum Verdict {
+pub enum PasswordCheck {
     Wrong,
     /// With a better hash to store, if the old one was bcrypt.
     Right(Option<Secret>),
 }
 
 /// Runs slow work on a thread of low priority. Too long a queue is refused.
-pub async fn slowly<T: Send + 'static>(
+pub async fn run_on_hash_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Fault> {
     let _place = WAITING
@@ -53,18 +53,18 @@ pub fn hash(password: &str) -> Secret {
 }
 
 /// Does the work of a hash even without one to compare with, so that time tells nothing.
-pub fn verify(password: &str, stored: Option<&str>) -> Verdict {
+pub fn verify(password: &str, stored: Option<&str>) -> PasswordCheck {
     if let Some(stored) = stored
         .and_then(|stored| PasswordHash::new(stored).ok())
         .filter(|hash| hash.algorithm.as_str().starts_with("argon2"))
     {
         let right = Argon2::default().verify_password(normal(password).as_bytes(), &stored).is_ok();
-        return if right { Verdict::Right(None) } else { Verdict::Wrong };
+        return if right { PasswordCheck::Right(None) } else { PasswordCheck::Wrong };
     }
     let better = hash(password);
     match stored.map(|stored| bcrypt::verify(password, stored)) {
-        Some(Ok(true)) => Verdict::Right(Some(better)),
-        _ => Verdict::Wrong,
+        Some(Ok(true)) => PasswordCheck::Right(Some(better)),
+        _ => PasswordCheck::Wrong,
     }
 }
 

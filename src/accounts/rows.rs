@@ -8,7 +8,7 @@ use super::{Account, Accounts};
 use crate::clock::Time;
 use crate::identity::Email;
 use crate::secret::Secret;
-use crate::store::{StoreError, in_time};
+use crate::store::{StoreError, with_deadline};
 
 const BY_ID: &str = "SELECT * FROM doorward_accounts WHERE id = $1";
 
@@ -41,14 +41,14 @@ impl Accounts {
     /// Adds all or none. The inner error is the index of the first whose address or name is taken.
     pub async fn add(&self, accounts: &[Account]) -> Result<Result<(), usize>, StoreError> {
         const INSERT: &str = "INSERT INTO doorward_accounts VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0) ON CONFLICT DO NOTHING";
-        let mut transaction = in_time(self.database.begin()).await?;
+        let mut transaction = with_deadline(self.database.begin()).await?;
         for (index, account) in accounts.iter().enumerate() {
             let insert = with_columns(INSERT, account).execute(&mut *transaction);
-            if in_time(async { Ok(insert.await?) }).await?.rows_affected() == 0 {
+            if with_deadline(async { Ok(insert.await?) }).await?.rows_affected() == 0 {
                 return Ok(Err(index));
             }
         }
-        in_time(async { Ok(Ok(transaction.commit().await?)) }).await
+        with_deadline(async { Ok(Ok(transaction.commit().await?)) }).await
     }
 
     /// Applies `change` to the account as it is at that instant, unless `change` returns nothing.
@@ -86,12 +86,14 @@ impl Accounts {
     }
 
     pub(super) async fn rows(&self, query: Statement<'_>) -> Result<Vec<AnyRow>, StoreError> {
-        in_time(async { Ok(query.fetch_all(self.database.pool().await?).await?) }).await
+        with_deadline(async { Ok(query.fetch_all(self.database.pool().await?).await?) }).await
     }
 
     pub(super) async fn changes(&self, query: Statement<'_>) -> Result<bool, StoreError> {
-        in_time(async { Ok(query.execute(self.database.pool().await?).await?.rows_affected() > 0) })
-            .await
+        with_deadline(async {
+            Ok(query.execute(self.database.pool().await?).await?.rows_affected() > 0)
+        })
+        .await
     }
 }
 

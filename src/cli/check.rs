@@ -1,7 +1,7 @@
 //! `doorward check`
 
-use super::trial::Trial;
-use super::{Failed, Outcome, Source, counted, failed, online, print};
+use super::dry_run::DryRun;
+use super::{ConfigSource, Failed, Outcome, counted, failed, online, print};
 use crate::config::{Config, Test};
 use crate::policy::Policy;
 
@@ -18,7 +18,7 @@ pub struct Options {
     online: bool,
 }
 
-pub fn run(source: &Source, options: &Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     let config = source.load_to_inspect(|vars| vars.no_secrets = options.no_secrets)?;
     let (warnings, tests) = (config.warnings.0.len(), config.tests.len());
     if warnings > 0 {
@@ -42,7 +42,7 @@ pub fn run(source: &Source, options: &Options) -> Outcome {
 fn run_tests(config: &Config) -> Outcome {
     let policy = Policy::new(config.rules.clone());
     let fault_of = |test: &Test| {
-        let wrong = match Trial::new(&test.case, config).map(|trial| trial.outcome(&policy)) {
+        let wrong = match DryRun::new(&test.case, config).map(|dry_run| dry_run.outcome(&policy)) {
             Ok((decision, _)) if decision == test.expect => return None,
             Ok((decision, why)) => format!("expected {}, but it is {decision} {why}", test.expect),
             Err(Failed(message)) => message.trim_start_matches("error: ").into(),

@@ -4,16 +4,16 @@ use std::net::IpAddr;
 
 use http::HeaderMap;
 
-use super::trial::Trial;
-use super::{Outcome, Source, bad_usage, print};
+use super::dry_run::DryRun;
+use super::{ConfigSource, Outcome, bad_usage, print};
 use crate::config::{
     API_KEY_PROVIDER, Allow, Case, Condition, Config, Expect, Field, Person, Route, Rule, Span,
 };
 use crate::identity::Email;
 use crate::policy::{Caller, Policy, Reading};
-use crate::proxy::{Proxy, Subject};
+use crate::proxy::{ForwardedIdentity, Proxy};
 use crate::secret::Secret;
-use crate::session::{Cookies, Grant, Ready};
+use crate::session::{Cookies, HeaderCache, ProviderTokens};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -25,7 +25,7 @@ pub struct Options {
     #[arg(long, value_name = "IP")]
     from: Option<IpAddr>,
     #[command(flatten)]
-    person: Option<Who>,
+    person: Option<PersonOptions>,
     /// Use stand-ins for unset variables and missing secret files
     #[arg(long)]
     no_secrets: bool,
@@ -33,7 +33,7 @@ pub struct Options {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Who is signed in (none of these for a visitor)")]
-struct Who {
+struct PersonOptions {
     /// A verified address
     #[arg(long)]
     email: Option<Email>,
@@ -72,7 +72,7 @@ fn pair(text: &str, between: char) -> Result<(String, String), String> {
         .ok_or(format!("it has no {between}"))
 }
 
-pub fn run(source: &Source, options: Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let request =
         format!("{} {}", options.method, options.url).parse().unwrap_or_else(|why| bad_usage(why));
     let config = source.load_to_inspect(|vars| {
@@ -83,28 +83,28 @@ pub fn run(source: &Source, options: Options) -> Outcome {
         from: options.from,
         person: options.person.map(|who| who.into_person(&config)),
     };
-    let (trial, policy) = (Trial::new(&case, &config)?, Policy::new(config.rules.clone()));
+    let (dry_run, policy) = (DryRun::new(&case, &config)?, Policy::new(config.rules.clone()));
 
-    let who = trial.identity.as_ref().map_or("a visitor".into(), |identity| identity.user());
+    let who = dry_run.identity.as_ref().map_or("a visitor".into(), |identity| identity.user());
     let mut lines = vec![format!(
         "{} {} on {}, from {}, as {who}",
-        trial.head.method,
-        trial.head.uri.path(),
-        trial.visit.host.name(),
-        trial.visit.client
+        dry_run.head.method,
+        dry_run.head.uri.path(),
+        dry_run.info.host.name(),
+        dry_run.info.client
     )];
-    let matches = trial.select(&policy).ok();
+    let matches = dry_run.select(&policy).ok();
     for found in matches.iter().flat_map(|matches| matches.iter()) {
         let case = if found.reading.ignores_case { ", ignoring case" } else { "" };
         lines.push(format!("\nRead as {}{case}", found.reading.path));
         match found.route {
             Some(route) => {
-                explain_route(route, &config, trial.caller(), &found.reading, &mut lines)
+                explain_route(route, &config, dry_run.caller(), &found.reading, &mut lines)
             }
             None => lines.push("  no route matches".into()),
         }
     }
-    let (decision, why) = trial.outcome(&policy);
+    let (decision, why) = dry_run.outcome(&policy);
     lines.push(format!("\nDecision: {decision} {why}"));
     if let Some(route) =
         matches.and_then(|matches| matches.route()).filter(|_| decision == Expect::Allow)
@@ -114,12 +114,12 @@ pub fn run(source: &Source, options: Options) -> Outcome {
             .upstream
             .map(|index| format!(" at {}", config.upstreams[index].address));
         lines.push(format!("\nThe app{} gets:", upstream.unwrap_or_default()));
-        lines.extend(headers(route, &config, &trial));
+        lines.extend(headers(route, &config, &dry_run));
     }
     print(lines.join("\n"))
 }
 
-impl Who {
+impl PersonOptions {
     fn into_person(self, config: &Config) -> Person {
         let (provider, subject) = self
             .user
@@ -207,17 +207,23 @@ fn explain_condition(
 }
 
 /// Whatever would work as a credential is left out, since this is for any identity that one names.
-fn headers(route: &Route, config: &Config, trial: &Trial) -> Vec<String> {
+fn headers(route: &Route, config: &Config, dry_run: &DryRun) -> Vec<String> {
     let [access_token, id_token] =
         ["<access token>", "<ID token>"].map(|text| Some(Secret::new(text)));
-    let (grant, ready, mut headers) =
-        (Grant { access_token, id_token, ..Grant::default() }, Ready::default(), HeaderMap::new());
-    let subject =
-        trial.caller().map(|caller| Subject { caller, grant: Some(&grant), ready: &ready });
+    let (grant, ready, mut headers) = (
+        ProviderTokens { access_token, id_token, ..ProviderTokens::default() },
+        HeaderCache::default(),
+        HeaderMap::new(),
+    );
+    let subject = dry_run.caller().map(|caller| ForwardedIdentity {
+        caller,
+        grant: Some(&grant),
+        header_cache: &ready,
+    });
     Proxy::new(config, Cookies::new(&config.session.cookie).into()).rewrite(
         &mut headers,
         route,
-        &trial.visit,
+        &dry_run.info,
         subject,
     );
 

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{Outcome, Source, block_on, failed, print};
+use super::{ConfigSource, Outcome, block_on, failed, print};
 use crate::request::causes;
 
 #[derive(clap::Args)]
@@ -13,11 +13,11 @@ pub struct Options {
     url: Option<url::Url>,
 }
 
-pub fn run(source: &Source, options: &Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     let (url, own_tls) = match &options.url {
         Some(url) => (url.to_string(), false),
         None => {
-            let at = source.whereabouts();
+            let at = source.probe_target();
             let scheme = if at.has_tls() { "https" } else { "http" };
             (format!("{scheme}://{}{}/healthz", reachable(at.address()), at.prefix()), at.has_tls())
         }

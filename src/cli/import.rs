@@ -29,7 +29,7 @@ pub fn run(Command::Oauth2Proxy { file, flags }: &Command) -> Outcome {
     if !std::io::stdout().is_terminal() {
         write!(std::io::stderr(), "{}", imported.notes)?;
     }
-    let checked = Config::parse(&imported.yaml, Path::new("the new config"), &Vars::stand_ins());
+    let checked = Config::parse(&imported.yaml, Path::new("the new config"), &Vars::placeholders());
     checked
         .map(drop)
         .map_err(|report| Failed(format!("\nThe new config needs your hand:\n\n{report}")))

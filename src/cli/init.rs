@@ -6,7 +6,7 @@ use std::path::Path;
 
 use clap::ValueEnum;
 
-use super::{Failed, Outcome, Source, bad_usage, failed, online, print};
+use super::{ConfigSource, Failed, Outcome, bad_usage, failed, online, print};
 use crate::config::{Config, Vars};
 use crate::request::{Origin, Scheme};
 use crate::secret::random_text;
@@ -57,7 +57,7 @@ enum Kind {
     Okta,
 }
 
-pub fn run(source: &Source, options: Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let beside = |name| source.config.with_file_name(name);
     let mut files = vec![
         (source.config.clone(), String::new()),
@@ -73,7 +73,7 @@ pub fn run(source: &Source, options: Options) -> Outcome {
     files.iter().try_for_each(|(path, _)| refuse_existing(path))?;
 
     let (text, client_secret) = compose(options)?;
-    let config = Config::parse(&text, &source.config, &Vars::stand_ins())
+    let config = Config::parse(&text, &source.config, &Vars::placeholders())
         .map_err(|report| Failed(format!("{report}\n\nNothing was written.")))?;
     let needs_variable = text.contains("${CLIENT_SECRET}");
     files[0].1 = text;

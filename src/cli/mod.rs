@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod dry_run;
 mod explain;
 mod healthcheck;
 mod import;
@@ -12,7 +13,6 @@ mod online;
 mod run;
 mod secret;
 mod sessions;
-mod trial;
 mod users;
 
 use std::fmt::Display;
@@ -21,16 +21,16 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::{self, Report, Source};
+use crate::config::{self, ConfigSource, Report};
+use crate::humanize::counted;
 use crate::store::StoreError;
-use crate::words::counted;
 
 /// Sign-in and per-route rules in front of any web app.
 #[derive(Parser)]
 #[command(name = "doorward", version)]
 struct Cli {
     #[command(flatten)]
-    source: Source,
+    source: ConfigSource,
     #[command(subcommand)]
     command: Command,
 }

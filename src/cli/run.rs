@@ -1,11 +1,11 @@
 //! `doorward run`
 
-use super::{Outcome, Source, block_on};
+use super::{ConfigSource, Outcome, block_on};
 use crate::clock::Clock;
 use crate::server::{self, Reloader, Server};
 use crate::telemetry;
 
-pub fn run(source: &Source) -> Outcome {
+pub fn run(source: &ConfigSource) -> Outcome {
     let (config, files) = source.load_noting_files();
     let config = config?;
     telemetry::configure(config.log.level, config.log.format);

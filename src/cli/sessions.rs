@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{Failed, Outcome, Source, block_on, failed, listing, print};
+use super::{ConfigSource, Failed, Outcome, block_on, failed, listing, print};
 use crate::clock::Clock;
 use crate::session::{Scope, Session, Sessions};
 
@@ -32,7 +32,7 @@ pub enum Command {
     },
 }
 
-pub fn run(source: &Source, command: &Command) -> Outcome {
+pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
     let config = source.load()?;
     if !config.session.store.is_shared() {
         return Err(failed(

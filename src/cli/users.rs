@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{Failed, Outcome, Source, block_on, counted, failed, listing, print};
+use super::{ConfigSource, Failed, Outcome, block_on, counted, failed, listing, print};
 use crate::accounts::{self, Account, Accounts, Imported, login_name, passwords, plain_text};
 use crate::clock::{Clock, Time};
 use crate::config::{Config, PasswordRules, text};
@@ -87,7 +87,7 @@ struct Users {
     accounts: Accounts,
 }
 
-pub fn run(source: &Source, command: &Command) -> Outcome {
+pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
     let config = source.load()?;
     let (Some((provider, rules)), Some(settings)) = (config.password(), &config.accounts) else {
         return Err(failed(

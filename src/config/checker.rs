@@ -77,13 +77,13 @@ impl Checker {
     }
 
     pub fn secret_file(&mut self, place: Place, path: &str) -> Option<Secret> {
-        if let Some(stand_ins) = self
+        if let Some(placeholders) = self
             .document
-            .stand_ins
+            .placeholders
             .as_ref()
             .filter(|_| std::fs::File::open(self.path(path)).is_err())
         {
-            return stand_ins.get(path).map(Secret::new);
+            return placeholders.get(path).map(Secret::new);
         }
         let text = self.file(place, path)?;
         let text = text.strip_suffix('\n').unwrap_or(&text);
@@ -112,7 +112,7 @@ impl Checker {
     /// The certificates in a PEM file, of which there must be at least one.
     pub fn certificates(&mut self, path: &At<String>) -> Vec<CertificateDer<'static>> {
         // Certificates are commonly mounted along with the secrets.
-        if self.has_stand_ins() && !self.path(path).exists() {
+        if self.uses_placeholders() && !self.path(path).exists() {
             return Vec::new();
         }
         let Some(pem) = self.file(path.place, path) else { return Vec::new() };
@@ -125,8 +125,8 @@ impl Checker {
     }
 
     /// Whether this is `--no-secrets`.
-    pub fn has_stand_ins(&self) -> bool {
-        self.document.stand_ins.is_some()
+    pub fn uses_placeholders(&self) -> bool {
+        self.document.placeholders.is_some()
     }
 
     /// The errors and the warnings.

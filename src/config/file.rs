@@ -10,12 +10,13 @@ use serde::Deserialize;
 
 use super::accounts::AccountsFile;
 use super::api_keys::{API_KEY_PROVIDER, ApiKeyFile, check_api_keys};
+use super::app_cookie::AppCookieFile;
+use super::assertion::AssertionFile;
 use super::branding::BrandingFile;
 use super::cases::TestFile;
 use super::checker::Checker;
 use super::condition::{ConditionFile, Scope, check_roles};
 use super::forwarding::Upstreams;
-use super::handover::{AppCookieFile, AssertionFile};
 use super::headers::{HeadersFile, check_headers, over_defaults};
 use super::mail::MailFile;
 use super::provider::{ProviderFile, Site, check_providers};

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::checker::Checker;
-use super::stand_ins::is_host;
+use super::placeholders::is_host;
 use super::store::StoreConfig;
 use super::values::{Id, PlainPath, SecretSource, Span};
 use super::yaml::{At, List, Parsed};

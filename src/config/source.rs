@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
+use super::probe_target::ProbeTarget;
 use super::problem::{Problem, Report};
-use super::whereabouts::Whereabouts;
 use super::yaml::Document;
 use super::{Config, Vars, text};
 
 #[derive(Clone, clap::Args)]
-pub struct Source {
+pub struct ConfigSource {
     /// The config file
     #[arg(
         short,
@@ -24,7 +24,7 @@ pub struct Source {
     pub env_file: Option<PathBuf>,
 }
 
-impl Source {
+impl ConfigSource {
     pub fn load(&self) -> Result<Config, Report> {
         self.load_noting_files().0
     }
@@ -46,7 +46,7 @@ impl Source {
 
     /// Where the gateway's own endpoints are, as far as the file can be read. A mistake in it must
     /// not make a gateway that runs on its last good config look dead.
-    pub fn whereabouts(&self) -> Whereabouts {
+    pub fn probe_target(&self) -> ProbeTarget {
         let vars = Vars::load(self.env_file.as_deref()).unwrap_or_default();
         let read = || Document::parse(&self.text().ok()?, &vars).ok()?.read();
         read().unwrap_or_default()

@@ -22,7 +22,7 @@ pub enum Error {
 }
 
 impl Vars {
-    pub fn stand_ins() -> Self {
+    pub fn placeholders() -> Self {
         Self { no_secrets: true, ..Self::default() }
     }
 
@@ -76,7 +76,7 @@ impl Vars {
     pub fn expand_or(
         &self,
         text: &str,
-        stand_in: impl Fn(&str, bool) -> Option<String>,
+        placeholder: impl Fn(&str, bool) -> Option<String>,
     ) -> Result<String, Error> {
         let (mut expanded, mut unset, mut rest) = (String::new(), Vec::new(), text);
         while let Some((before, after)) = rest.split_once('$') {
@@ -105,7 +105,7 @@ impl Vars {
                 .or(default)
             {
                 Some(value) => expanded.push_str(value),
-                None => match stand_in(name, expanded.is_empty()) {
+                None => match placeholder(name, expanded.is_empty()) {
                     Some(value) => expanded.push_str(&value),
                     None => unset.push(name.to_owned()),
                 },

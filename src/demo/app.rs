@@ -4,7 +4,7 @@ use http::StatusCode;
 use http::request::Parts;
 use serde::Serialize;
 
-use crate::pages::{Look, Page, Pages};
+use crate::pages::{Page, PageContext, Pages};
 use crate::request::Reply;
 
 #[derive(Serialize)]
@@ -27,6 +27,6 @@ pub fn answer(pages: &Pages, head: &Parts) -> Reply {
     pages.render(
         StatusCode::OK,
         &View { section, signed_in: head.headers.contains_key("x-forwarded-user"), headers },
-        Look::default(),
+        PageContext::default(),
     )
 }

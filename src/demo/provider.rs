@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::clock::Time;
-use crate::pages::{self, Look, Page, Pages};
+use crate::pages::{self, Page, PageContext, Pages};
 use crate::request::{Params, Reply, with_query};
 use crate::secret::{digest, random_text};
 
@@ -88,7 +88,7 @@ impl Provider {
                 Some(self.pages.render(
                     StatusCode::OK,
                     &People { people: &PEOPLE, request: request.into() },
-                    Look::default(),
+                    PageContext::default(),
                 ))
             }
             (&Method::POST, "/authorize") => self.authorize(params),

@@ -9,14 +9,14 @@ use hyper::body::Incoming;
 use serde_json::json;
 
 use super::forward_auth::check_target;
-use super::identify::Who;
-use super::{Gateway, Record};
+use super::identify::Principal;
+use super::{Gateway, RequestContext};
 use crate::config::CALLBACK;
 use crate::login::{Call, Login, ReturnTo};
 use crate::pages;
 use crate::policy::Caller;
-use crate::request::{Fault, Params, Peer, Reply, Source, Visit};
-use crate::telemetry::Verdict;
+use crate::request::{Fault, Initiator, Params, Peer, Reply, RequestInfo};
+use crate::telemetry::DecisionLabel;
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
 const FORM_DEADLINE: Duration = Duration::from_secs(10);
@@ -27,14 +27,14 @@ impl Gateway {
         head: Parts,
         body: Incoming,
         peer: &Peer,
-        visit: &Visit,
-        record: &mut Record<'g>,
+        info: &RequestInfo,
+        context: &mut RequestContext<'g>,
     ) -> Result<Reply, Fault> {
         if let Some(rest) = check_target(&head, &self.config.prefix) {
-            return self.check_for_front(&head, rest, peer, visit, record).await;
+            return self.check_for_front(&head, rest, peer, info, context).await;
         }
         let (head, name) = (&head, self.config.endpoint_at(head.uri.path()).unwrap_or_default());
-        record.verdict = Verdict::Endpoint;
+        context.decision = DecisionLabel::Endpoint;
         if !methods_of(name).split(", ").any(|method| head.method == method) {
             return Err(Fault::method_not_allowed(methods_of(name)));
         }
@@ -44,25 +44,26 @@ impl Gateway {
         } else {
             Params::parse(head.uri.query().unwrap_or_default().as_bytes())?
         };
-        let mut call = Call { head, visit, params, session: None };
+        let mut call = Call { head, info, params, session: None };
         let (login, now) = (&self.login, self.state.clock.now());
         let forged = post
-            && Source::of(&head.headers, visit, &self.config.trusted_origins) == Source::Foreign;
+            && Initiator::of(&head.headers, info, &self.config.trusted_origins)
+                == Initiator::Foreign;
 
         match name {
             "healthz" => Ok(pages::text(StatusCode::OK, "ok\n")),
             "jwks.json" => Ok(pages::json(StatusCode::OK, &self.proxy.jwks())),
             "readyz" => Ok(self.readiness().await),
             _ if name == "account" || name.starts_with("account/") => {
-                call.session = self.session(&head.headers, now, record).await?;
+                call.session = self.session(&head.headers, now, context).await?;
                 match &call.session {
-                    None if record.page.is_some() => login.require(&call).await,
-                    None => Ok(self.unauthenticated(&ReturnTo::here(head, visit, &self.config))),
+                    None if context.page.is_some() => login.require(&call).await,
+                    None => Ok(self.unauthenticated(&ReturnTo::here(head, info, &self.config))),
                     Some(_) if forged => Err(Fault::cross_origin()),
-                    Some(live) => match name.strip_prefix("account/") {
-                        Some(setting) => login.setting(setting, &call, live).await,
-                        None if post => login.account_action(&call, live).await,
-                        None => login.account_page(&call, live).await,
+                    Some(active) => match name.strip_prefix("account/") {
+                        Some(setting) => login.setting(setting, &call, active).await,
+                        None if post => login.account_action(&call, active).await,
+                        None => login.account_page(&call, active).await,
                     },
                 }
             }
@@ -70,16 +71,16 @@ impl Gateway {
                 if forged {
                     return Err(Fault::cross_origin());
                 }
-                call.session = self.session(&head.headers, now, record).await.unwrap_or_default();
+                call.session = self.session(&head.headers, now, context).await.unwrap_or_default();
                 login.form(name, &call).await
             }
             "userinfo" => {
-                record.page = None;
-                Ok(self.userinfo(self.identify(&mut head.headers.clone(), now, record).await?))
+                context.page = None;
+                Ok(self.userinfo(self.identify(&mut head.headers.clone(), now, context).await?))
             }
             "sign_in" => {
                 // Whoever is stuck with a provider that is down must be able to choose another.
-                call.session = self.session(&head.headers, now, record).await.unwrap_or_default();
+                call.session = self.session(&head.headers, now, context).await.unwrap_or_default();
                 login.sign_in_page(&call)
             }
             "start" => login.start(&call).await,
@@ -87,7 +88,7 @@ impl Gateway {
             // Signing out must work while the provider is down, so the session is not refreshed.
             "sign_out" | "signed_out" => {
                 call.session = self.sessions.find(&head.headers, now).await?;
-                record.who = call.session.clone().map(Who::Session);
+                context.who = call.session.clone().map(Principal::Session);
                 if name == "sign_out" {
                     login.sign_out(&call).await
                 } else {
@@ -109,7 +110,7 @@ impl Gateway {
         }
     }
 
-    fn userinfo(&self, who: Option<Who>) -> Reply {
+    fn userinfo(&self, who: Option<Principal>) -> Reply {
         let Some(who) = who else { return self.unauthenticated(&ReturnTo::home(&self.config)) };
         let identity = who.identity();
         let roles: Vec<_> =

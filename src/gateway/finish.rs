@@ -2,29 +2,29 @@
 
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
-use super::{Answer, Gateway, Record};
+use super::{Gateway, RequestContext, Served};
 use crate::proxy::Body;
 use crate::request::{Fault, Reply, X_REQUEST_ID};
 
 impl Gateway {
     pub(super) fn finish(
         &self,
-        outcome: Result<Answer, Fault>,
-        record: &Record<'_>,
+        outcome: Result<Served, Fault>,
+        context: &RequestContext<'_>,
     ) -> Response<Body> {
         let answer = outcome.unwrap_or_else(|mut fault| {
             // An empty link loads the same page again.
-            if matches!(fault.status.as_u16(), 502..=504) && record.method == http::Method::GET {
+            if matches!(fault.status.as_u16(), 502..=504) && context.method == http::Method::GET {
                 fault.retry.get_or_insert_default();
             }
-            record.log_fault(&fault);
-            Answer::Own(self.pages.fault(&fault, record.id_text(), record.page))
+            context.log_fault(&fault);
+            Served::Own(self.pages.fault(&fault, context.id_text(), context.page))
         });
         let (status, mut response) = match answer {
-            Answer::App(response) => (response.status(), response),
-            Answer::Own(mut reply) => {
-                reply.headers_mut().insert(X_REQUEST_ID, record.id.clone());
-                (reply.status(), if record.grpc { as_grpc(reply) } else { reply }.map(Body::Own))
+            Served::App(response) => (response.status(), response),
+            Served::Own(mut reply) => {
+                reply.headers_mut().insert(X_REQUEST_ID, context.id.clone());
+                (reply.status(), if context.grpc { as_grpc(reply) } else { reply }.map(Body::Own))
             }
         };
         // An answer that begins a session has the last word on the cookie.
@@ -35,17 +35,17 @@ impl Gateway {
                 .iter()
                 .any(|line| self.sessions.cookies.is_session(line.as_bytes()))
         };
-        if let Some((live, cookies)) = record.cookie_due.as_ref().filter(|_| !replaced()) {
-            let lines = self.sessions.cookie_update(live, cookies);
-            if (1..=record.max_cookie_lines).contains(&lines.len()) {
+        if let Some((active, cookies)) = context.cookie_due.as_ref().filter(|_| !replaced()) {
+            let lines = self.sessions.cookie_update(active, cookies);
+            if (1..=context.max_cookie_lines).contains(&lines.len()) {
                 set_cookies(response.headers_mut(), lines);
             }
         }
         if self.config.admin.is_some() {
-            record.count(status);
+            context.count(status);
         }
         if self.config.log.access {
-            record.log_access(status);
+            context.log_access(status);
         }
         response
     }

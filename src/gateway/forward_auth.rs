@@ -4,12 +4,12 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header};
 
-use super::authorize::Ruling;
-use super::{Gateway, Record};
+use super::authorize::Admission;
+use super::{Gateway, RequestContext};
 use crate::config::Front;
 use crate::pages;
 use crate::request::{
-    Fault, Peer, Reply, Scheme, Visit, X_API_KEY, X_FORWARDED_HOST, X_FORWARDED_PROTO,
+    Fault, Peer, Reply, RequestInfo, Scheme, X_API_KEY, X_FORWARDED_HOST, X_FORWARDED_PROTO,
     X_REQUEST_ID, single, target,
 };
 
@@ -28,8 +28,8 @@ impl Gateway {
         check: &Parts,
         rest: &str,
         peer: &Peer,
-        hop: &Visit,
-        record: &mut Record<'g>,
+        hop: &RequestInfo,
+        context: &mut RequestContext<'g>,
     ) -> Result<Reply, Fault> {
         let front = self.config.forward_auth.ok_or_else(Fault::not_found)?;
         if !hop.proxied {
@@ -42,14 +42,20 @@ impl Gateway {
         if front != Front::Envoy && !asks_again && !matches!(below, "" | "/") {
             return Err(Fault::not_found());
         }
-        record.page.take_if(|_| front == Front::Nginx && !asks_again);
+        context.page.take_if(|_| front == Front::Nginx && !asks_again);
         // Half of a split cookie is worse than none, and nginx can pass on one line only.
-        record.max_cookie_lines = if front == Front::Nginx && !asks_again { 1 } else { usize::MAX };
+        context.max_cookie_lines =
+            if front == Front::Nginx && !asks_again { 1 } else { usize::MAX };
 
         let (mut head, scheme) = original(front, check, rest, hop)?;
-        let visit =
-            Visit::parse(&head, record.id.clone(), peer, &self.config.trusted_proxies, scheme)?;
-        record.parsed(&head, &visit);
+        let info = RequestInfo::parse(
+            &head,
+            context.id.clone(),
+            peer,
+            &self.config.trusted_proxies,
+            scheme,
+        )?;
+        context.parsed(&head, &info);
         if self.config.endpoint_at(head.uri.path()).is_some() {
             return Err(misconfigured(format!(
                 "the front must send {}/ to Doorward itself, without a check",
@@ -59,20 +65,20 @@ impl Gateway {
         self.refuse_what_would_get_through(&head.headers)?;
 
         let now = self.state.clock.now();
-        let identified = self.identify(&mut head.headers, now, record).await;
-        match self.authorize(&head, true, &visit, identified, now, record)? {
-            Ruling::Refuse(refusal) => {
-                Ok(with_full_location(self.refuse(refusal, &head, &visit, record).await?, &visit))
+        let identified = self.identify(&mut head.headers, now, context).await;
+        match self.authorize(&head, true, &info, identified, now, context)? {
+            Admission::Refuse(refusal) => {
+                Ok(with_full_location(self.refuse(refusal, &head, &info, context).await?, &info))
             }
-            Ruling::Admit(..) if asks_again => {
+            Admission::Admit(..) if asks_again => {
                 Err(Fault::unavailable("nginx asked for the refusal of a request that is allowed"))
             }
-            Ruling::Admit(permit, who) => {
+            Admission::Admit(permit, who) => {
                 let mut for_app = head.headers;
                 self.proxy.rewrite(
                     &mut for_app,
                     permit.route(),
-                    &visit,
+                    &info,
                     who.as_ref().map(|who| who.subject(now)),
                 );
                 Ok(self.allowed(&check.headers, &for_app))
@@ -109,13 +115,13 @@ impl Gateway {
 }
 
 /// Traefik would resolve a relative one against the address of the check.
-fn with_full_location(mut reply: Reply, visit: &Visit) -> Reply {
+fn with_full_location(mut reply: Reply, info: &RequestInfo) -> Reply {
     let relative = reply
         .headers()
         .get(header::LOCATION)
         .and_then(|to| to.to_str().ok())
         .filter(|to| to.starts_with('/'));
-    if let Some(full) = relative.and_then(|to| format!("{}{to}", visit.origin()).try_into().ok()) {
+    if let Some(full) = relative.and_then(|to| format!("{}{to}", info.origin()).try_into().ok()) {
         reply.headers_mut().insert(header::LOCATION, full);
     }
     reply
@@ -126,7 +132,7 @@ fn original(
     front: Front,
     check: &Parts,
     rest: &str,
-    hop: &Visit,
+    hop: &RequestInfo,
 ) -> Result<(Parts, Scheme), Fault> {
     let mut headers = check.headers.clone();
     let mut take = |name: HeaderName| {

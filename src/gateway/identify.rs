@@ -4,49 +4,53 @@ use std::sync::Arc;
 
 use http::{HeaderMap, header};
 
-use super::{Gateway, Record};
+use super::{Gateway, RequestContext};
 use crate::clock::Time;
 use crate::identity::Identity;
-use crate::login::{Credential, Program};
+use crate::login::{ApiClient, Credential};
 use crate::policy::Caller;
-use crate::proxy::Subject;
+use crate::proxy::ForwardedIdentity;
 use crate::request::Fault;
-use crate::session::Live;
+use crate::session::ActiveSession;
 
 #[derive(Clone)]
-pub enum Who {
-    Session(Arc<Live>),
-    Program(Arc<Program>),
+pub enum Principal {
+    Session(Arc<ActiveSession>),
+    ApiClient(Arc<ApiClient>),
 }
 
-impl Who {
+impl Principal {
     pub fn identity(&self) -> &Identity {
         match self {
-            Self::Session(live) => &live.session.identity,
-            Self::Program(program) => &program.identity,
+            Self::Session(active) => &active.session.identity,
+            Self::ApiClient(program) => &program.identity,
         }
     }
 
     pub fn user(&self) -> &str {
         match self {
-            Self::Session(live) => &live.user,
-            Self::Program(program) => &program.user,
+            Self::Session(active) => &active.user,
+            Self::ApiClient(program) => &program.user,
         }
     }
 
-    pub fn session(&self) -> Option<&Arc<Live>> {
+    pub fn session(&self) -> Option<&Arc<ActiveSession>> {
         match self {
-            Self::Session(live) => Some(live),
-            Self::Program(_) => None,
+            Self::Session(active) => Some(active),
+            Self::ApiClient(_) => None,
         }
     }
 
-    pub fn subject(&self, now: Time) -> Subject<'_> {
+    pub fn subject(&self, now: Time) -> ForwardedIdentity<'_> {
         let (grant, ready) = match self {
-            Self::Session(live) => (&live.session.grant, &live.ready),
-            Self::Program(program) => (&program.grant, &program.ready),
+            Self::Session(active) => (&active.session.grant, &active.header_cache),
+            Self::ApiClient(program) => (&program.grant, &program.header_cache),
         };
-        Subject { caller: Caller::new(self.identity(), now), grant: grant.as_ref(), ready }
+        ForwardedIdentity {
+            caller: Caller::new(self.identity(), now),
+            grant: grant.as_ref(),
+            header_cache: ready,
+        }
     }
 }
 
@@ -57,49 +61,50 @@ impl Gateway {
         &self,
         headers: &mut HeaderMap,
         now: Time,
-        record: &mut Record<'_>,
-    ) -> Result<Option<Who>, Fault> {
-        record.who = match self.login.credential(headers, now).await? {
-            Credential::Good(program) => Some(Who::Program(program)),
-            credential => match (self.session(headers, now, record).await?, credential) {
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<Principal>, Fault> {
+        context.who = match self.login.credential(headers, now).await? {
+            Credential::Good(program) => Some(Principal::ApiClient(program)),
+            credential => match (self.session(headers, now, context).await?, credential) {
                 (None, Credential::Unknown(fault)) => return Err(fault),
-                (live, _) => live.map(Who::Session),
+                (active, _) => active.map(Principal::Session),
             },
         };
-        Ok(record.who.clone())
+        Ok(context.who.clone())
     }
 
     pub(super) async fn session(
         &self,
         headers: &HeaderMap,
         now: Time,
-        record: &mut Record<'_>,
-    ) -> Result<Option<Arc<Live>>, Fault> {
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
         let Some(found) = self.sessions.find(headers, now).await? else { return Ok(None) };
         // An account's groups are added on each request, and stay out of the cookie.
         let as_sent = found.session.account.is_some().then(|| found.clone());
-        let Some(live) = self.up_to_date(found, now).await? else { return Ok(None) };
-        if self.sessions.wants_update(&live, now) {
+        let Some(active) = self.up_to_date(found, now).await? else { return Ok(None) };
+        if self.sessions.wants_update(&active, now) {
             let cookies = headers
                 .get_all(header::COOKIE)
                 .into_iter()
                 .map(|field| (header::COOKIE, field.clone()));
-            record.cookie_due = Some((as_sent.unwrap_or_else(|| live.clone()), cookies.collect()));
+            context.cookie_due =
+                Some((as_sent.unwrap_or_else(|| active.clone()), cookies.collect()));
         }
-        Ok(Some(live))
+        Ok(Some(active))
     }
 
     pub(super) async fn up_to_date(
         &self,
-        live: Arc<Live>,
+        active: Arc<ActiveSession>,
         now: Time,
-    ) -> Result<Option<Arc<Live>>, Fault> {
-        if live.session.is_due(now) {
-            Box::pin(self.login.refresh(live)).await
-        } else if self.login.depends_on_account(&live.session) {
-            Box::pin(self.login.with_account(live)).await
+    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
+        if active.session.is_due(now) {
+            Box::pin(self.login.refresh(active)).await
+        } else if self.login.depends_on_account(&active.session) {
+            Box::pin(self.login.with_account(active)).await
         } else {
-            Ok(Some(live))
+            Ok(Some(active))
         }
     }
 }

@@ -1,11 +1,11 @@
 //! The request path, in running order: parse → own endpoint? → identify → authorize → forward.
 
 mod authorize;
+mod context;
 mod endpoints;
 mod finish;
 mod forward_auth;
 mod identify;
-mod record;
 mod refuse;
 mod state;
 mod watch;
@@ -21,10 +21,12 @@ use crate::login::Login;
 use crate::pages::Pages;
 use crate::policy::Policy;
 use crate::proxy::{Body, Proxy};
-use crate::request::{Fault, Peer, Reply, Scheme, Visit, is_grpc, is_navigation, traceparent};
+use crate::request::{
+    Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, traceparent,
+};
 use crate::session::Sessions;
-use authorize::Ruling;
-use record::Record;
+use authorize::Admission;
+use context::RequestContext;
 pub use state::State;
 
 /// Everything that serves requests under one config.
@@ -38,7 +40,7 @@ pub struct Gateway {
     pages: Arc<Pages>,
 }
 
-enum Answer {
+enum Served {
     Own(Reply),
     App(Response<Body>),
 }
@@ -50,14 +52,14 @@ impl Gateway {
         peer: &Peer,
     ) -> Response<Body> {
         let (head, body) = request.into_parts();
-        let id = Visit::id_for(&head, peer.is_within(&self.config.trusted_proxies));
+        let id = RequestInfo::id_for(&head, peer.is_within(&self.config.trusted_proxies));
         let page = is_navigation(&head.headers).then(|| self.login.look(&head.headers));
-        let mut record = Record::begin(&head, id, peer, page);
-        record.traceparent = self.config.log.access.then(|| traceparent(&head.headers)).flatten();
+        let mut context = RequestContext::begin(&head, id, peer, page);
+        context.traceparent = self.config.log.access.then(|| traceparent(&head.headers)).flatten();
         // To a front proxy, the 200 of a gRPC refusal would mean yes.
-        record.grpc = is_grpc(&head) && self.config.endpoint_at(head.uri.path()).is_none();
-        let outcome = self.run(head, body, peer, &mut record).await;
-        self.finish(outcome, &record)
+        context.grpc = is_grpc(&head) && self.config.endpoint_at(head.uri.path()).is_none();
+        let outcome = self.run(head, body, peer, &mut context).await;
+        self.finish(outcome, &context)
     }
 
     async fn run<'g>(
@@ -65,31 +67,36 @@ impl Gateway {
         mut head: Parts,
         body: Incoming,
         peer: &Peer,
-        record: &mut Record<'g>,
-    ) -> Result<Answer, Fault> {
+        context: &mut RequestContext<'g>,
+    ) -> Result<Served, Fault> {
         let scheme =
             if self.config.tls.is_some() { Scheme::Https } else { self.config.public_url.scheme };
-        let visit =
-            Visit::parse(&head, record.id.clone(), peer, &self.config.trusted_proxies, scheme)?;
-        record.parsed(&head, &visit);
+        let info = RequestInfo::parse(
+            &head,
+            context.id.clone(),
+            peer,
+            &self.config.trusted_proxies,
+            scheme,
+        )?;
+        context.parsed(&head, &info);
 
         if self.config.endpoint_at(head.uri.path()).is_some() {
-            return Box::pin(self.serve(head, body, peer, &visit, record)).await.map(Answer::Own);
+            return Box::pin(self.serve(head, body, peer, &info, context)).await.map(Served::Own);
         }
 
         let now = self.state.clock.now();
-        let identified = self.identify(&mut head.headers, now, record).await;
-        match self.authorize(&head, body.is_end_stream(), &visit, identified, now, record)? {
-            Ruling::Admit(permit, who) => {
+        let identified = self.identify(&mut head.headers, now, context).await;
+        match self.authorize(&head, body.is_end_stream(), &info, identified, now, context)? {
+            Admission::Admit(permit, who) => {
                 let subject = who.as_ref().map(|who| who.subject(now));
-                let cutoff = || who.as_ref().map(|who| self.cutoff(who, record, &visit, now));
+                let cutoff = || who.as_ref().map(|who| self.cutoff(who, context, &info, now));
                 self.proxy
-                    .forward(permit, head, body, &visit, subject, cutoff)
+                    .forward(permit, head, body, &info, subject, cutoff)
                     .await
-                    .map(Answer::App)
+                    .map(Served::App)
             }
-            Ruling::Refuse(refusal) => {
-                Box::pin(self.refuse(refusal, &head, &visit, record)).await.map(Answer::Own)
+            Admission::Refuse(refusal) => {
+                Box::pin(self.refuse(refusal, &head, &info, context)).await.map(Served::Own)
             }
         }
     }

@@ -8,14 +8,14 @@ use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
 use super::authorize::Refusal;
-use super::identify::Who;
-use super::{Gateway, Record};
+use super::identify::Principal;
+use super::{Gateway, RequestContext};
 use crate::clock::Time;
 use crate::config::Rule;
 use crate::login::{Call, ReturnTo};
 use crate::pages::{self, Denied};
-use crate::policy::{Caller, Decision, Matches, Proof};
-use crate::request::{Fault, Params, Reply, Visit, is_browser};
+use crate::policy::{Assurance, Caller, Decision, Matches};
+use crate::request::{Fault, Params, Reply, RequestInfo, is_browser};
 use crate::session::Session;
 
 /// For this long after a sign-in that was asked for a second factor, it is not asked again.
@@ -26,21 +26,21 @@ impl Gateway {
         &self,
         refusal: Refusal<'_>,
         head: &Parts,
-        visit: &Visit,
-        record: &Record<'_>,
+        info: &RequestInfo,
+        context: &RequestContext<'_>,
     ) -> Result<Reply, Fault> {
-        let call = |who: Option<&Who>| Call {
+        let call = |who: Option<&Principal>| Call {
             head,
-            visit,
+            info,
             params: Params::default(),
-            session: who.and_then(Who::session).cloned(),
+            session: who.and_then(Principal::session).cloned(),
         };
         match refusal {
-            Refusal::SignIn if record.page.is_some() && !self.config.providers.is_empty() => {
+            Refusal::SignIn if context.page.is_some() && !self.config.providers.is_empty() => {
                 self.login.require(&call(None)).await
             }
             Refusal::SignIn => {
-                let mut reply = self.unauthenticated(&ReturnTo::here(head, visit, &self.config));
+                let mut reply = self.unauthenticated(&ReturnTo::here(head, info, &self.config));
                 // Some webhook senders give their password only when asked. A browser would show a dialog.
                 if !self.config.api_keys.is_empty() && !is_browser(&head.headers) {
                     reply
@@ -49,10 +49,10 @@ impl Gateway {
                 }
                 Ok(reply)
             }
-            Refusal::Deny(rule, who) if record.page.is_some() => {
+            Refusal::Deny(rule, who) if context.page.is_some() => {
                 self.deny_page(
                     rule,
-                    &self.select(head.method.as_str(), head, visit)?,
+                    &self.select(head.method.as_str(), head, info)?,
                     &call(who.as_ref()),
                     who.as_ref(),
                 )
@@ -83,12 +83,13 @@ impl Gateway {
         rule: Option<&Rule>,
         matches: &Matches<'_, '_>,
         call: &Call<'_>,
-        who: Option<&Who>,
+        who: Option<&Principal>,
     ) -> Result<Reply, Fault> {
         let now = self.state.clock.now();
-        let session = call.session.as_ref().map(|live| &live.session);
-        let remedy = session.and_then(|session| matches.remedy(&session.identity, now));
-        if let Some((session, proof)) = session.zip(remedy)
+        let session = call.session.as_ref().map(|active| &active.session);
+        let missing_assurance =
+            session.and_then(|session| matches.missing_assurance(&session.identity, now));
+        if let Some((session, proof)) = session.zip(missing_assurance)
             && !was_tried(session, matches, now)
             && let Some(reply) =
                 self.login.step_up(call, also_needed(proof, session, matches, now)).await?
@@ -105,12 +106,12 @@ impl Gateway {
         let page = Denied {
             who: label.as_deref(),
             rule: rule.map(|rule| rule.name.as_str()),
-            lacking: remedy
+            lacking: missing_assurance
                 .map(|proof| if proof.mfa { "a second factor" } else { "a recent sign-in" }),
             switch_account: &self
                 .login
-                .sign_in_url(&ReturnTo::here(call.head, call.visit, &self.config), true),
-            request_id: call.visit.id_text(),
+                .sign_in_url(&ReturnTo::here(call.head, call.info, &self.config), true),
+            request_id: call.info.id_text(),
         };
         Ok(self.login.page(call, StatusCode::FORBIDDEN, &page))
     }
@@ -119,8 +120,10 @@ impl Gateway {
 /// Whether the caller would get in, had this session's sign-in proved what it was asked to. Then
 /// asking again would only loop.
 fn was_tried(session: &Session, matches: &Matches<'_, '_>, now: Time) -> bool {
-    let asked =
-        Proof { mfa: session.asked.mfa && now.since(session.created) < MFA_PAUSE, ..session.asked };
+    let asked = Assurance {
+        mfa: session.asked.mfa && now.since(session.created) < MFA_PAUSE,
+        ..session.asked
+    };
     matches!(
         matches.decide(Some(Caller::new(&session.identity, now).having(asked, session.created))),
         Decision::Allow(_)
@@ -128,7 +131,15 @@ fn was_tried(session: &Session, matches: &Matches<'_, '_>, now: Time) -> bool {
 }
 
 /// A fresh sign-in starts from nothing, so it must repeat a second factor that the route needs.
-fn also_needed(proof: Proof, session: &Session, matches: &Matches<'_, '_>, now: Time) -> Proof {
+fn also_needed(
+    proof: Assurance,
+    session: &Session,
+    matches: &Matches<'_, '_>,
+    now: Time,
+) -> Assurance {
     let without_mfa = crate::identity::Identity { mfa: false, ..session.identity.clone() };
-    Proof { mfa: matches.remedy(&without_mfa, now).map_or(proof.mfa, |needed| needed.mfa), ..proof }
+    Assurance {
+        mfa: matches.missing_assurance(&without_mfa, now).map_or(proof.mfa, |needed| needed.mfa),
+        ..proof
+    }
 }

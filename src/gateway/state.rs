@@ -12,7 +12,7 @@ use crate::login::Login;
 use crate::pages::Pages;
 use crate::policy::Policy;
 use crate::proxy::Proxy;
-use crate::session::{Ledger, Sessions};
+use crate::session::{SessionMemory, Sessions};
 use crate::store::{self, Memory, Store, StoreError};
 
 const SCRATCH_BYTES: usize = 32 * 1024 * 1024;
@@ -23,7 +23,7 @@ pub struct State {
     pub(super) clock: Clock,
     /// Set at a reload, so that streams that outlast one config are judged by the next.
     pub(super) newest: Arc<ArcSwap<Weak<Gateway>>>,
-    ledger: Arc<Ledger>,
+    memory: Arc<SessionMemory>,
     store: Option<Arc<dyn Store>>,
     accounts: Option<Arc<Accounts>>,
     /// For one-time marks and counters: the session store if replicas share it, else the accounts
@@ -43,15 +43,15 @@ impl State {
         let accounts =
             database.map(|database| Accounts::new(database.clone(), clock.clone()).into());
         let scratch = shared.unwrap_or_else(|| Arc::new(Memory::new(SCRATCH_BYTES, clock.clone())));
-        Self { newest: Arc::default(), ledger: Arc::default(), store, accounts, scratch, clock }
+        Self { newest: Arc::default(), memory: Arc::default(), store, accounts, scratch, clock }
     }
 }
 
 impl Gateway {
     pub fn new(config: Config, state: State) -> Self {
-        let State { clock, ledger, store, accounts, scratch, .. } = state.clone();
+        let State { clock, memory, store, accounts, scratch, .. } = state.clone();
         let config = Arc::new(config);
-        let sessions = Arc::new(Sessions::new(config.clone(), ledger, store, clock.clone()));
+        let sessions = Arc::new(Sessions::new(config.clone(), memory, store, clock.clone()));
         let pages = Arc::new(Pages::new(&config));
         Self {
             policy: Policy::new(config.rules.clone()),

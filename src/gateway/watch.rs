@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::identify::Who;
-use super::{Gateway, Record};
+use super::identify::Principal;
+use super::{Gateway, RequestContext};
 use crate::clock::Time;
 use crate::policy::{Caller, Decision, Target};
-use crate::proxy::Cutoff;
-use crate::request::{Fault, Visit};
+use crate::proxy::AccessWatch;
+use crate::request::{Fault, RequestInfo};
 
 const EVERY: Duration = Duration::from_millis(1500);
 const PATIENCE: Duration = Duration::from_millis(3500);
@@ -16,15 +16,15 @@ const PATIENCE: Duration = Duration::from_millis(3500);
 impl Gateway {
     pub(super) fn cutoff(
         self: &Arc<Self>,
-        who: &Who,
-        record: &Record<'_>,
-        visit: &Visit,
+        who: &Principal,
+        context: &RequestContext<'_>,
+        info: &RequestInfo,
         admitted: Time,
-    ) -> Cutoff {
+    ) -> AccessWatch {
         let (mut gateway, mut who) = (self.clone(), who.clone());
         let (method, uri, host, client) =
-            (record.method.clone(), record.uri.clone(), visit.host.clone(), visit.client);
-        let mut next = tokio::time::Instant::from_std(record.started) + EVERY;
+            (context.method.clone(), context.uri.clone(), info.host.clone(), info.client);
+        let mut next = tokio::time::Instant::from_std(context.started) + EVERY;
         Box::pin(async move {
             let mut in_doubt = false;
             loop {
@@ -62,13 +62,16 @@ impl Gateway {
         })
     }
 
-    async fn recheck(&self, who: &Who) -> Result<Option<Who>, Fault> {
+    async fn recheck(&self, who: &Principal) -> Result<Option<Principal>, Fault> {
         match who {
-            Who::Program(program) => Ok(self.login.recheck(program).await.map(Who::Program)),
-            Who::Session(live) => match self.sessions.newest(live).await? {
-                Some(live) => {
-                    Ok(self.up_to_date(live, self.state.clock.now()).await?.map(Who::Session))
-                }
+            Principal::ApiClient(program) => {
+                Ok(self.login.recheck(program).await.map(Principal::ApiClient))
+            }
+            Principal::Session(active) => match self.sessions.newest(active).await? {
+                Some(active) => Ok(self
+                    .up_to_date(active, self.state.clock.now())
+                    .await?
+                    .map(Principal::Session)),
                 None => Ok(None),
             },
         }

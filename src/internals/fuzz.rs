@@ -117,7 +117,7 @@ pub fn importer(text: &str) {
     let document: serde_yaml::Mapping = serde_yaml::from_str(&imported.yaml).expect("it is YAML");
     assert_eq!(document.keys().next().and_then(|key| key.as_str()), Some("public_url"));
     drop(
-        Config::parse(&imported.yaml, Path::new("/nonexistent/new.yaml"), &Vars::stand_ins())
+        Config::parse(&imported.yaml, Path::new("/nonexistent/new.yaml"), &Vars::placeholders())
             .map_err(|report| report.to_string()),
     );
 }

@@ -8,13 +8,17 @@ use super::{Call, Login};
 use crate::pages::{Account, Notice, SessionRow, THEME_COOKIE, Theme};
 use crate::policy::Caller;
 use crate::request::{Fault, Reply};
-use crate::session::{Live, Scope, Session};
-use crate::telemetry::Security;
+use crate::session::{ActiveSession, Scope, Session};
+use crate::telemetry::SecurityEvent;
 
 impl Login {
-    pub async fn account_page(&self, call: &Call<'_>, live: &Live) -> Result<Reply, Fault> {
-        let (identity, now) = (&live.session.identity, self.clock.now());
-        let listed = self.sessions.list(Some(&live.user)).await?;
+    pub async fn account_page(
+        &self,
+        call: &Call<'_>,
+        active: &ActiveSession,
+    ) -> Result<Reply, Fault> {
+        let (identity, now) = (&active.session.identity, self.clock.now());
+        let listed = self.sessions.list(Some(&active.user)).await?;
         let row = |id: &str, session: &Session| SessionRow {
             id: id.into(),
             browser: session
@@ -23,7 +27,7 @@ impl Login {
                 .map_or("Unknown browser".into(), |device| device.browser()),
             address: session.device.as_ref().map(|device| device.address.to_string()),
             last_seen: ago(now.since(session.seen)),
-            current: id == live.key,
+            current: id == active.key,
         };
         let mut sessions: Vec<_> =
             listed.iter().flatten().rev().map(|(id, session)| row(id, session)).collect();
@@ -31,9 +35,9 @@ impl Login {
         let page = Account {
             name: identity.name.as_deref(),
             who: &identity.label(),
-            user: &live.user,
+            user: &active.user,
             provider: self.provider_name(&identity.provider),
-            security: self.ways_in(live).await?,
+            security: self.sign_in_methods(active).await?,
             groups: &identity.groups,
             roles: Caller::new(identity, now).roles(&self.config.rules.roles).collect(),
             sessions: listed.is_some().then_some(sessions),
@@ -42,7 +46,11 @@ impl Login {
     }
 
     /// A form of the account page.
-    pub async fn account_action(&self, call: &Call<'_>, live: &Live) -> Result<Reply, Fault> {
+    pub async fn account_action(
+        &self,
+        call: &Call<'_>,
+        active: &ActiveSession,
+    ) -> Result<Reply, Fault> {
         let back = self.config.endpoint("account");
         if let Some(theme) = call.params.get("theme") {
             let cookies = &self.sessions.cookies;
@@ -56,16 +64,16 @@ impl Login {
             .params
             .get("end")
             .ok_or_else(|| Fault::bad_request("The form names no action."))?;
-        call.audit(Security::SESSIONS_ENDED, Some(&live.user));
+        call.audit(SecurityEvent::SESSIONS_ENDED, Some(&active.user));
         match which {
             "others" => {
-                if let Some(reply) = self.end_others_of_account(call, live).await? {
+                if let Some(reply) = self.end_others_of_account(call, active).await? {
                     return Ok(reply);
                 }
-                self.sessions.end_scope(Scope::User(&live.user), Some(live)).await?;
+                self.sessions.end_scope(Scope::User(&active.user), Some(active)).await?;
             }
             id => {
-                let own = self.sessions.list(Some(&live.user)).await?.unwrap_or_default();
+                let own = self.sessions.list(Some(&active.user)).await?.unwrap_or_default();
                 if own.iter().any(|(key, _)| key == id) {
                     self.sessions.end_by_key(id).await?;
                 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::Time;
 use crate::config::Config;
-use crate::policy::Proof;
+use crate::policy::Assurance;
 use crate::secret::{Secret, base64url, digest, from_base64url, random_text};
 use crate::session::{Cookies, Sealer};
 
@@ -38,7 +38,7 @@ pub struct Attempts {
 #[derive(Serialize, Deserialize)]
 pub struct Attempt {
     pub provider: String,
-    pub asked: Proof,
+    pub asked: Assurance,
     /// The key of the session whose account the identity is to be linked to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub link_for: Option<String>,
@@ -93,7 +93,7 @@ impl Attempts {
         &self,
         provider: &str,
         to: &str,
-        asked: Proof,
+        asked: Assurance,
         request: &HeaderMap,
         now: Time,
     ) -> (Attempt, Vec<HeaderValue>) {

@@ -109,7 +109,7 @@ impl Login {
 
     fn start_over(&self, call: &Call<'_>, notice: Notice, to: &ReturnTo, cause: &str) -> Reply {
         tracing::warn!(
-            request_id = call.visit.id_text(),
+            request_id = call.info.id_text(),
             error = "login_failed",
             cause,
             "a sign-in must start over"

@@ -21,14 +21,14 @@ use crate::clock::Clock;
 use crate::config::{Config, SameSite};
 use crate::mail::Mailer;
 use crate::pages::{self, Onward, Pages};
-use crate::request::{Fault, Params, Reply, Visit};
-use crate::session::{Live, Sealer, Session, Sessions};
+use crate::request::{Fault, Params, Reply, RequestInfo};
+use crate::session::{ActiveSession, Sealer, Session, Sessions};
 use crate::store::Store;
-use crate::telemetry::{Security, metrics};
+use crate::telemetry::{SecurityEvent, metrics};
 use attempt::Attempts;
 use oauth::Provider;
 use programs::Programs;
-pub use programs::{Credential, Program, new_api_key};
+pub use programs::{ApiClient, Credential, new_api_key};
 pub use return_to::ReturnTo;
 
 pub struct Login {
@@ -50,10 +50,10 @@ pub struct Login {
 /// A request to one of Doorward's own endpoints.
 pub struct Call<'a> {
     pub head: &'a Parts,
-    pub visit: &'a Visit,
+    pub info: &'a RequestInfo,
     /// The query of a GET, or the form of a POST.
     pub params: Params,
-    pub session: Option<Arc<Live>>,
+    pub session: Option<Arc<ActiveSession>>,
 }
 
 impl Call<'_> {
@@ -61,12 +61,12 @@ impl Call<'_> {
         self.head.method == http::Method::POST
     }
 
-    fn audit(&self, event: Security, user: Option<&str>) {
-        event.log(user, None, self.visit.client, self.visit.id_text());
+    fn audit(&self, event: SecurityEvent, user: Option<&str>) {
+        event.log(user, None, self.info.client, self.info.id_text());
     }
 
-    fn audit_link(&self, event: Security, user: &str, link: &str) {
-        event.log(Some(user), Some(link), self.visit.client, self.visit.id_text());
+    fn audit_link(&self, event: SecurityEvent, user: &str, link: &str) {
+        event.log(Some(user), Some(link), self.info.client, self.info.id_text());
     }
 
     fn redirect(&self, location: &str) -> Reply {
@@ -130,10 +130,13 @@ impl Login {
     }
 
     /// Brings a session that is due up to date with its provider.
-    pub async fn refresh(&self, live: Arc<Live>) -> Result<Option<Arc<Live>>, Fault> {
-        let Some(provider) = self.provider_of(&live.session).cloned() else { return Ok(None) };
+    pub async fn refresh(
+        &self,
+        active: Arc<ActiveSession>,
+    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
+        let Some(provider) = self.provider_of(&active.session).cloned() else { return Ok(None) };
         let grace = provider.config.outage_grace;
-        self.sessions.renew(live, grace, move |session| provider.clone().refresh(session)).await
+        self.sessions.renew(active, grace, move |session| provider.clone().refresh(session)).await
     }
 
     fn provider(&self, id: &str) -> Option<&Arc<Provider>> {
@@ -162,7 +165,7 @@ impl Login {
     ) -> Result<Reply, Fault> {
         let (user, provider) = (session.identity.user(), session.identity.provider.clone());
         let cookies = self.begin_session(call, session).await?;
-        call.audit(Security::SIGNED_IN, Some(&user));
+        call.audit(SecurityEvent::SIGNED_IN, Some(&user));
         metrics::LOGINS.count([&provider, "success"]);
         // A redirect would still count as coming from the provider's site, and go without the cookie.
         let reply = match self.config.session.cookie.same_site {

@@ -18,7 +18,7 @@ use crate::config::{API_KEY_PROVIDER, Config};
 use crate::identity::{Claims, Identity};
 use crate::request::{Fault, X_API_KEY, single};
 use crate::secret::{Secret, hex, random_text};
-use crate::session::{Grant, Ready};
+use crate::session::{HeaderCache, ProviderTokens};
 
 /// Lets secret scanners find keys, and lets Doorward keep even a withdrawn key from the app.
 const KEY_PREFIX: &str = "dwk_";
@@ -26,11 +26,11 @@ const CACHE_BYTES: u64 = 16 * 1024 * 1024;
 /// A token is checked again after this long, in case its signing key has been withdrawn.
 const RECHECK: Duration = Duration::from_secs(300);
 
-pub struct Program {
+pub struct ApiClient {
     pub identity: Identity,
     pub user: String,
-    pub grant: Option<Grant>,
-    pub ready: Ready,
+    pub grant: Option<ProviderTokens>,
+    pub header_cache: HeaderCache,
     /// The hash of a key. A bearer token is in the grant instead.
     key_hash: Option<String>,
     good_until: Time,
@@ -39,16 +39,16 @@ pub struct Program {
 /// What the credential headers of a request come to.
 pub enum Credential {
     Absent,
-    Good(Arc<Program>),
+    Good(Arc<ApiClient>),
     /// Wrong, or else the app's own, which only the route and the cookie can tell.
     Unknown(Fault),
 }
 
 pub struct Programs {
     /// By hash.
-    keys: HashMap<String, Arc<Program>>,
+    keys: HashMap<String, Arc<ApiClient>>,
     takes_tokens: bool,
-    tokens: Cache<String, Arc<Program>, foldhash::fast::RandomState>,
+    tokens: Cache<String, Arc<ApiClient>, foldhash::fast::RandomState>,
 }
 
 /// A new key and its hash.
@@ -72,9 +72,9 @@ impl Programs {
                 groups,
                 ..Identity::default()
             };
-            let program = Program {
+            let program = ApiClient {
                 key_hash: Some(key.sha256.clone()),
-                ..Program::new(identity, None, Time(u64::MAX))
+                ..ApiClient::new(identity, None, Time(u64::MAX))
             };
             (key.sha256.clone(), program.into())
         });
@@ -93,7 +93,7 @@ impl Programs {
     }
 
     /// Finds a key in `X-API-Key`, as a bearer token or as Basic's password, and removes every header that holds one of Doorward's.
-    fn take_key(&self, headers: &mut HeaderMap) -> Result<Option<Arc<Program>>, Fault> {
+    fn take_key(&self, headers: &mut HeaderMap) -> Result<Option<Arc<ApiClient>>, Fault> {
         let (mut found, mut sent_once) = (None, Ok(()));
         for name in [X_API_KEY, header::AUTHORIZATION] {
             let mut is_ours = false;
@@ -117,13 +117,13 @@ impl Programs {
     }
 }
 
-impl Program {
-    fn new(identity: Identity, grant: Option<Grant>, good_until: Time) -> Self {
+impl ApiClient {
+    fn new(identity: Identity, grant: Option<ProviderTokens>, good_until: Time) -> Self {
         Self {
             user: identity.user(),
             identity,
             grant,
-            ready: Ready::default(),
+            header_cache: HeaderCache::default(),
             key_hash: None,
             good_until,
         }
@@ -162,7 +162,7 @@ impl Login {
     }
 
     /// The program as it is now, if its credential still works.
-    pub async fn recheck(&self, program: &Program) -> Option<Arc<Program>> {
+    pub async fn recheck(&self, program: &ApiClient) -> Option<Arc<ApiClient>> {
         match &program.key_hash {
             Some(hash) => self.programs.keys.get(hash).cloned(),
             None => self
@@ -172,14 +172,14 @@ impl Login {
         }
     }
 
-    async fn bearer(&self, token: &str, now: Time) -> Result<Arc<Program>, Fault> {
+    async fn bearer(&self, token: &str, now: Time) -> Result<Arc<ApiClient>, Fault> {
         match self.programs.tokens.get(token).filter(|program| now < program.good_until) {
             Some(program) => Ok(program),
             None => Box::pin(self.verify_bearer(token, now)).await,
         }
     }
 
-    async fn verify_bearer(&self, token: &str, now: Time) -> Result<Arc<Program>, Fault> {
+    async fn verify_bearer(&self, token: &str, now: Time) -> Result<Arc<ApiClient>, Fault> {
         // What the token says of itself only picks the keys to check it with.
         let unverified: Claims =
             jsonwebtoken::dangerous::insecure_decode_claims(token).unwrap_or_default();
@@ -188,10 +188,12 @@ impl Login {
         for provider in self.oauth.iter().filter(|provider| provider.takes_bearer_of(issuer)) {
             match provider.read_bearer(token).await {
                 Ok((identity, expires)) => {
-                    let grant =
-                        Grant { access_token: Some(Secret::new(token)), ..Grant::default() };
+                    let grant = ProviderTokens {
+                        access_token: Some(Secret::new(token)),
+                        ..ProviderTokens::default()
+                    };
                     let program =
-                        Arc::new(Program::new(identity, Some(grant), expires.min(now + RECHECK)));
+                        Arc::new(ApiClient::new(identity, Some(grant), expires.min(now + RECHECK)));
                     self.programs.tokens.insert(token.into(), program.clone());
                     return Ok(program);
                 }

@@ -5,7 +5,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use url::Url;
 
 use crate::config::Config;
-use crate::request::{Fault, Origin, Params, Scheme, Visit, target};
+use crate::request::{Fault, Origin, Params, RequestInfo, Scheme, target};
 
 /// A local path, or a URL on a host that the config names.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,8 +30,8 @@ impl ReturnTo {
     }
 
     /// The URL of the request itself.
-    pub fn here(head: &Parts, visit: &Visit, config: &Config) -> Self {
-        let (origin, target) = (visit.origin(), target(head));
+    pub fn here(head: &Parts, info: &RequestInfo, config: &Config) -> Self {
+        let (origin, target) = (info.origin(), target(head));
         let elsewhere = origin.host != config.public_url.host;
         let on_its_host =
             elsewhere.then(|| Self::parse(&format!("{origin}{target}"), config)).flatten();

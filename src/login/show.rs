@@ -5,13 +5,13 @@ use std::time::Duration;
 use http::{HeaderMap, StatusCode};
 
 use super::{Call, Login};
-use crate::pages::{Look, NOTICE_COOKIE, Notice, Page, THEME_COOKIE, Theme, with_cookies};
+use crate::pages::{NOTICE_COOKIE, Notice, Page, PageContext, THEME_COOKIE, Theme, with_cookies};
 use crate::request::Reply;
 
 impl Login {
-    pub fn look(&self, headers: &HeaderMap) -> Look {
+    pub fn look(&self, headers: &HeaderMap) -> PageContext {
         let cookie = |suffix| self.sessions.cookies.get(headers, suffix);
-        Look {
+        PageContext {
             theme: cookie(THEME_COOKIE).and_then(Theme::from_code),
             notice: cookie(NOTICE_COOKIE).and_then(Notice::from_code),
         }

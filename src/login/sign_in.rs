@@ -1,10 +1,10 @@
 //! The way into a sign-in: the page that lists the providers, and the step out to one of them.
 
-use super::oauth::{Provider, Wish};
+use super::oauth::{AuthorizeOptions, Provider};
 use super::{Call, Login, ReturnTo};
 use crate::config::{ProviderConfig, ProviderKind};
 use crate::pages::{Choice, Notice, SignIn, with_cookies};
-use crate::policy::Proof;
+use crate::policy::Assurance;
 use crate::request::{Fault, Reply, with_query};
 
 /// A value of `switch`: the same account, but with a fresh proof.
@@ -48,7 +48,7 @@ impl Login {
             .session
             .as_ref()
             .filter(|_| switch == AGAIN)
-            .map(|live| live.session.identity.label());
+            .map(|active| active.session.identity.label());
         let login = call.params.get("username").or(known.as_deref()).unwrap_or_default();
         let [register, forgot] = self.password_help(call, to);
         self.form_page(
@@ -72,8 +72,8 @@ impl Login {
         let id = call.params.get("provider");
         let switch = switch_of(call);
         if let Some(provider) = id.map_or(self.only_provider(), |id| self.provider(id)) {
-            let wish = Wish {
-                proof: Proof { fresh: switch == AGAIN, mfa: false },
+            let wish = AuthorizeOptions {
+                proof: Assurance { fresh: switch == AGAIN, mfa: false },
                 other_account: !switch.is_empty(),
             };
             return self.leave_for(provider, call, &to, wish, None).await;
@@ -89,10 +89,10 @@ impl Login {
 
     /// Sends a visitor who asked for a page off to sign in.
     pub async fn require(&self, call: &Call<'_>) -> Result<Reply, Fault> {
-        let to = ReturnTo::here(call.head, call.visit, &self.config);
-        let host = call.visit.host.name();
+        let to = ReturnTo::here(call.head, call.info, &self.config);
+        let host = call.info.host.name();
         let reached = self.config.cookie_reaches(&host);
-        if !reached && to.as_str().starts_with(&format!("{}/", call.visit.origin())) {
+        if !reached && to.as_str().starts_with(&format!("{}/", call.info.origin())) {
             let cause =
                 format!("the session cookie does not reach {host}; set `session.cookie.domain`");
             return Err(Fault::forbidden("Signing in is not set up for this host.").because(cause));
@@ -106,7 +106,7 @@ impl Login {
         }
         match self.only_provider() {
             Some(provider) if reached => {
-                self.leave_for(provider, call, &to, Wish::default(), None).await
+                self.leave_for(provider, call, &to, AuthorizeOptions::default(), None).await
             }
             // A cookie set here, say on 127.0.0.1 rather than localhost, would not reach the callback.
             Some(_) => Ok(call.redirect(&self.link(call, "start", &[to.as_param()]))),
@@ -115,17 +115,23 @@ impl Login {
     }
 
     /// Sends someone who is signed in back for a fresher or stronger sign-in, if there is a way.
-    pub async fn step_up(&self, call: &Call<'_>, proof: Proof) -> Result<Option<Reply>, Fault> {
-        let Some(live) = &call.session else { return Ok(None) };
-        let to = ReturnTo::here(call.head, call.visit, &self.config);
-        match self.provider_of(&live.session) {
+    pub async fn step_up(&self, call: &Call<'_>, proof: Assurance) -> Result<Option<Reply>, Fault> {
+        let Some(active) = &call.session else { return Ok(None) };
+        let to = ReturnTo::here(call.head, call.info, &self.config);
+        match self.provider_of(&active.session) {
             // Plain OAuth 2 has no way to tell of a second factor.
             Some(provider) if proof.mfa && provider.config.openid.is_none() => Ok(None),
             Some(provider) => self
-                .leave_for(provider, call, &to, Wish { proof, other_account: false }, None)
+                .leave_for(
+                    provider,
+                    call,
+                    &to,
+                    AuthorizeOptions { proof, other_account: false },
+                    None,
+                )
                 .await
                 .map(Some),
-            None => self.local_step_up(call, live, proof.mfa, &to).await,
+            None => self.local_step_up(call, active, proof.mfa, &to).await,
         }
     }
 
@@ -144,7 +150,7 @@ impl Login {
 
     /// An endpoint on the host of `public_url`, as seen from this request.
     pub(super) fn link(&self, call: &Call<'_>, endpoint: &str, params: &[(&str, &str)]) -> String {
-        let here = call.visit.host.name() == self.config.public_url.host;
+        let here = call.info.host.name() == self.config.public_url.host;
         with_query(
             &if here { self.config.endpoint(endpoint) } else { self.config.endpoint_url(endpoint) },
             params,
@@ -160,7 +166,7 @@ impl Login {
         provider: &Provider,
         call: &Call<'_>,
         to: &ReturnTo,
-        wish: Wish,
+        wish: AuthorizeOptions,
         link_for: Option<&str>,
     ) -> Result<Reply, Fault> {
         let (mut attempt, cookies) = self.attempts.begin(

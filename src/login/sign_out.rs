@@ -7,34 +7,34 @@ use http::{Method, StatusCode};
 use super::oauth::Failure;
 use super::{Call, Login, ReturnTo};
 use crate::pages::{self, SignOut, SignedOut, with_cookies};
-use crate::request::{Fault, Reply, Source, is_navigation};
+use crate::request::{Fault, Initiator, Reply, is_navigation};
 use crate::session::Scope;
-use crate::telemetry::Security;
+use crate::telemetry::SecurityEvent;
 
 impl Login {
     pub async fn sign_out(&self, call: &Call<'_>) -> Result<Reply, Fault> {
         let headers = &call.head.headers;
         let meant = match (
             &call.head.method,
-            Source::of(headers, call.visit, &self.config.trusted_origins),
+            Initiator::of(headers, call.info, &self.config.trusted_origins),
         ) {
-            (&Method::POST, source) => source != Source::Foreign,
-            (&Method::GET, Source::Own) => !headers.contains_key("sec-purpose"),
+            (&Method::POST, source) => source != Initiator::Foreign,
+            (&Method::GET, Initiator::Own) => !headers.contains_key("sec-purpose"),
             _ => false,
         };
         if !meant {
             if call.head.method == Method::POST && !is_navigation(headers) {
                 return Err(Fault::cross_origin());
             }
-            let who = call.session.as_ref().map(|live| live.session.identity.label());
+            let who = call.session.as_ref().map(|active| active.session.identity.label());
             return Ok(self.page(call, StatusCode::OK, &SignOut { who: who.as_deref() }));
         }
 
         let mut next = self.link(call, "signed_out", &[]);
-        for live in self.sessions.end_all_in(headers).await? {
-            call.audit(Security::SIGNED_OUT, Some(&live.user));
+        for active in self.sessions.end_all_in(headers).await? {
+            call.audit(SecurityEvent::SIGNED_OUT, Some(&active.user));
             let Some((provider, grant)) =
-                self.provider_of(&live.session).zip(live.session.grant.as_ref())
+                self.provider_of(&active.session).zip(active.session.grant.as_ref())
             else {
                 continue;
             };
@@ -52,10 +52,10 @@ impl Login {
     /// It would be dangerous to tell someone that they are signed out when they are not.
     pub fn signed_out_page(&self, call: &Call<'_>) -> Reply {
         match &call.session {
-            Some(live) => self.page(
+            Some(active) => self.page(
                 call,
                 StatusCode::OK,
-                &SignOut { who: Some(&live.session.identity.label()) },
+                &SignOut { who: Some(&active.session.identity.label()) },
             ),
             None => self.page(
                 call,
@@ -97,7 +97,7 @@ impl Login {
             .swap(&used, None, Some(("", logout.valid_for + Duration::from_secs(1))))
             .await;
         call.audit(
-            Security::PROVIDER_LOGOUT,
+            SecurityEvent::PROVIDER_LOGOUT,
             logout.sub.map(|sub| format!("{id}:{sub}")).as_deref(),
         );
         Ok(pages::text(StatusCode::OK, ""))

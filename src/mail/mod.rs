@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::config::MailConfig;
 use crate::identity::Email;
-use crate::pages::{Look, Pages};
+use crate::pages::{PageContext, Pages};
 use crate::request::Fault;
 use crate::secret::{hex, random};
 use smtp::Smtp;
@@ -26,7 +26,7 @@ pub struct Mailer {
 
 /// What the mail templates are given, as `page`.
 #[derive(Serialize)]
-pub struct Letter<'a> {
+pub struct MailContent<'a> {
     pub subject: String,
     pub opening: &'a str,
     pub button: &'a str,
@@ -46,8 +46,8 @@ impl Mailer {
     }
 
     /// Queues a letter. What becomes of it is logged, and never shows in an answer.
-    pub fn send(&self, to: &Email, letter: &Letter<'_>) -> Result<(), Fault> {
-        let fill = |name| self.pages.fill(name, letter, Look::default());
+    pub fn send(&self, to: &Email, letter: &MailContent<'_>) -> Result<(), Fault> {
+        let fill = |name| self.pages.fill(name, letter, PageContext::default());
         let (text, html) = (fill("mail.txt")?, fill("mail.html")?);
         let Some(smtp) = &self.smtp else {
             let shown = format!(

@@ -40,7 +40,7 @@ impl Smtp {
             return report(&to, Err("the queue is full".into()));
         };
         let smtp = self.clone();
-        crate::errands::spawn(async move {
+        crate::background_tasks::spawn(async move {
             report(&to, smtp.deliver(&message).await);
             drop(place);
         });

@@ -1,6 +1,6 @@
 //! Everything that Doorward answers by itself: pages, JSON and redirects.
 
-mod look;
+mod context;
 mod style;
 mod view;
 
@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 
 use crate::config::{Branding, Config};
 use crate::request::{Fault, Reply};
-pub use look::{Look, NOTICE_COOKIE, Notice, THEME_COOKIE, Theme};
+pub use context::{NOTICE_COOKIE, Notice, PageContext, THEME_COOKIE, Theme};
 pub use view::*;
 
 /// Pairs each file name with the file, from `templates/` beside the caller.
@@ -106,8 +106,13 @@ impl Pages {
         }
     }
 
-    pub fn render<P: Page>(&self, status: StatusCode, page: &P, look: Look) -> Reply {
-        let Ok(html) = self.fill(P::TEMPLATE, page, look) else {
+    pub fn render<P: Page>(
+        &self,
+        status: StatusCode,
+        page: &P,
+        page_context: PageContext,
+    ) -> Reply {
+        let Ok(html) = self.fill(P::TEMPLATE, page, page_context) else {
             return text(StatusCode::INTERNAL_SERVER_ERROR, "This page cannot be shown.\n");
         };
         let mut reply = reply(status, "text/html; charset=utf-8", html);
@@ -120,9 +125,9 @@ impl Pages {
         &self,
         name: &str,
         page: &impl serde::Serialize,
-        look: Look,
+        page_context: PageContext,
     ) -> Result<String, Fault> {
-        let values = context! { page => Serde(page), theme => Serde(look.theme), notice => Serde(look.notice) };
+        let values = context! { page => Serde(page), theme => Serde(page_context.theme), notice => Serde(page_context.notice) };
         let attempt = |templates: &Environment<'_>| {
             let filled = templates.get_template(name).and_then(|template| template.render(&values));
             filled
@@ -137,13 +142,13 @@ impl Pages {
     }
 
     /// The one place where an error becomes an answer: a page if it has a look, else JSON.
-    pub fn fault(&self, fault: &Fault, request_id: &str, page: Option<Look>) -> Reply {
+    pub fn fault(&self, fault: &Fault, request_id: &str, page: Option<PageContext>) -> Reply {
         let Fault { status, title, sentence, .. } = fault;
-        let mut reply = if let Some(look) = page {
+        let mut reply = if let Some(page_context) = page {
             self.render(
                 *status,
                 &Message { title, sentence, retry: fault.retry.as_deref(), request_id },
-                look,
+                page_context,
             )
         } else {
             json(

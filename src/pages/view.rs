@@ -166,11 +166,11 @@ pub struct Account<'a> {
     /// Absent with cookie sessions, which cannot be listed.
     pub sessions: Option<Vec<SessionRow>>,
     /// Present for a local account.
-    pub security: Option<WaysIn<'a>>,
+    pub security: Option<SignInMethods<'a>>,
 }
 
 #[derive(Serialize)]
-pub struct WaysIn<'a> {
+pub struct SignInMethods<'a> {
     /// Absent without a second factor.
     pub recovery_codes_left: Option<usize>,
     pub links: Vec<LinkRow<'a>>,

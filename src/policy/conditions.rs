@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::{Proof, Reading};
+use super::{Assurance, Reading};
 use crate::clock::Time;
 use crate::config::{Allow, Condition, Part, Role, Text};
 use crate::identity::{Identity, claim, claim_items, claim_text};
@@ -23,7 +23,7 @@ impl<'a> Caller<'a> {
     }
 
     /// As the caller would be, had a sign-in at that time given this proof.
-    pub fn having(self, proof: Proof, at: Time) -> Self {
+    pub fn having(self, proof: Assurance, at: Time) -> Self {
         Self {
             signed_in: if proof.fresh { Some(at) } else { self.signed_in },
             mfa: self.mfa || proof.mfa,

@@ -140,9 +140,9 @@ impl<'p, 'a> Matches<'p, 'a> {
     }
 
     /// The least that another sign-in would have to prove for a refused identity to get in.
-    pub fn remedy(&self, identity: &Identity, now: Time) -> Option<Proof> {
-        let proofs =
-            [(true, false), (false, true), (true, true)].map(|(fresh, mfa)| Proof { fresh, mfa });
+    pub fn missing_assurance(&self, identity: &Identity, now: Time) -> Option<Assurance> {
+        let proofs = [(true, false), (false, true), (true, true)]
+            .map(|(fresh, mfa)| Assurance { fresh, mfa });
         proofs.into_iter().find(|proof| {
             matches!(
                 self.decide(Some(Caller::new(identity, now).having(*proof, now))),
@@ -154,7 +154,7 @@ impl<'p, 'a> Matches<'p, 'a> {
 
 /// What a sign-in can be asked to prove beyond who someone is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Proof {
+pub struct Assurance {
     pub fresh: bool,
     pub mfa: bool,
 }

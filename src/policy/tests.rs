@@ -241,14 +241,18 @@ fn a_plain_lower_case_path_has_one_reading() {
 
 #[test]
 fn the_remedy_is_the_least_that_would_do() {
-    let remedy = |allow: &str| {
+    let missing_assurance = |allow: &str| {
         let policy = policy(&format!("routes: {{ path: /, allow: {allow} }}"));
-        policy.select(get("/")).unwrap().remedy(&ana(), NOW).map(|proof| (proof.fresh, proof.mfa))
+        policy
+            .select(get("/"))
+            .unwrap()
+            .missing_assurance(&ana(), NOW)
+            .map(|proof| (proof.fresh, proof.mfa))
     };
-    assert_eq!(remedy("{ signed_in_within: 1m }"), Some((true, false)));
-    assert_eq!(remedy("{ mfa: true, signed_in_within: 1h }"), Some((false, true)));
-    assert_eq!(remedy("{ mfa: true, signed_in_within: 1m }"), Some((true, true)));
-    assert_eq!(remedy("{ mfa: true, groups: ops }"), None);
+    assert_eq!(missing_assurance("{ signed_in_within: 1m }"), Some((true, false)));
+    assert_eq!(missing_assurance("{ mfa: true, signed_in_within: 1h }"), Some((false, true)));
+    assert_eq!(missing_assurance("{ mfa: true, signed_in_within: 1m }"), Some((true, true)));
+    assert_eq!(missing_assurance("{ mfa: true, groups: ops }"), None);
 }
 
 fn glob(parts: &[String], text: &str) -> bool {

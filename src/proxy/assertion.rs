@@ -7,9 +7,9 @@ use http::HeaderValue;
 use jsonwebtoken::jwk::{Jwk, PublicKeyUse, ThumbprintHash};
 use serde_json::{Value, json};
 
-use super::Subject;
+use super::ForwardedIdentity;
 use crate::config::{Config, SigningKey};
-use crate::request::Visit;
+use crate::request::RequestInfo;
 use crate::secret::Secret;
 use crate::session::{Assertion, derive_key};
 
@@ -42,20 +42,20 @@ impl Assertions {
     /// Signs one only if none is kept that is for this origin, says the same, and is young enough.
     pub fn token<'r>(
         &self,
-        subject: Subject<'_>,
-        visit: &Visit,
+        subject: ForwardedIdentity<'_>,
+        info: &RequestInfo,
         roles: impl Iterator<Item = &'r str> + Clone,
     ) -> Option<HeaderValue> {
         let (identity, now) = (subject.caller.identity, subject.caller.now);
-        let mut kept = subject.ready.assertions.lock();
+        let mut kept = subject.header_cache.assertions.lock();
         kept.retain(|assertion| now < assertion.renew_at);
         if let Some(fitting) =
-            kept.iter().find(|kept| visit.is_at(&kept.audience) && roles.clone().eq(&kept.roles))
+            kept.iter().find(|kept| info.is_at(&kept.audience) && roles.clone().eq(&kept.roles))
         {
             return Some(fitting.token.clone());
         }
 
-        let (audience, roles) = (visit.origin(), roles.map(String::from).collect::<Vec<_>>());
+        let (audience, roles) = (info.origin(), roles.map(String::from).collect::<Vec<_>>());
         let mut claims = json!({
             "iss": self.issuer, "aud": audience.to_string(), "sub": identity.user(), "iat": now.secs(),
             "exp": (now + self.lifetime).0.div_ceil(1000), "provider": identity.provider, "email": identity.email,

@@ -12,18 +12,18 @@ use super::assertion::Assertions;
 use crate::config::{AppCookieConfig, Config, Field, Header, Route, Rules, Template};
 use crate::identity::{claim, claim_items, claim_text};
 use crate::policy::Caller;
-use crate::request::Visit;
-use crate::session::{Grant, Ready};
+use crate::request::RequestInfo;
+use crate::session::{HeaderCache, ProviderTokens};
 
 const IN_VALUE: &AsciiSet = &CONTROLS.add(b'%');
 const IN_LIST: &AsciiSet = &IN_VALUE.add(b',');
 
 /// A caller, with what else headers can say about them.
 #[derive(Clone, Copy)]
-pub struct Subject<'a> {
+pub struct ForwardedIdentity<'a> {
     pub caller: Caller<'a>,
-    pub grant: Option<&'a Grant>,
-    pub ready: &'a Ready,
+    pub grant: Option<&'a ProviderTokens>,
+    pub header_cache: &'a HeaderCache,
 }
 
 pub struct IdentityHeaders {
@@ -63,13 +63,13 @@ impl IdentityHeaders {
         &self,
         headers: &mut HeaderMap,
         route: &Route,
-        visit: &Visit,
-        subject: Option<Subject<'_>>,
+        info: &RequestInfo,
+        subject: Option<ForwardedIdentity<'_>>,
     ) {
         if let Some(subject) = subject {
-            let ready = subject.ready.headers.get_or_init(|| {
+            let ready = subject.header_cache.headers.get_or_init(|| {
                 let made = self.steady.iter().map(|(name, value)| {
-                    Some((name.clone(), self.header_value(value, visit, Some(subject))?))
+                    Some((name.clone(), self.header_value(value, info, Some(subject))?))
                 });
                 made.flatten().collect()
             });
@@ -78,14 +78,14 @@ impl IdentityHeaders {
             }
         }
         for Header { name, value } in self.changing.iter().chain(&route.headers) {
-            match value.as_ref().and_then(|template| self.header_value(template, visit, subject)) {
+            match value.as_ref().and_then(|template| self.header_value(template, info, subject)) {
                 Some(value) => headers.insert(name, value),
                 None => headers.remove(name),
             };
         }
         if let Some(config) = &self.app_cookie {
             app_cookie::rewrite(headers, config, |template| {
-                self.json_value(template, visit, subject?)
+                self.json_value(template, info, subject?)
             });
         }
     }
@@ -94,16 +94,16 @@ impl IdentityHeaders {
     fn header_value(
         &self,
         template: &Template,
-        visit: &Visit,
-        subject: Option<Subject<'_>>,
+        info: &RequestInfo,
+        subject: Option<ForwardedIdentity<'_>>,
     ) -> Option<HeaderValue> {
         if template.0 == [Field::Assertion] {
-            return self.assertion(visit, subject?);
+            return self.assertion(info, subject?);
         }
         let parts = template.0.iter().map(|field| match field {
             Field::Literal(text) => Some(text.clone()),
             placeholder => {
-                let value = self.fill(placeholder, visit, subject?)?;
+                let value = self.fill(placeholder, info, subject?)?;
                 let special = if value.is_array() { IN_LIST } else { IN_VALUE };
                 Some(joined(&value, |text| encode(text, special))).filter(|text| !text.is_empty())
             }
@@ -115,20 +115,25 @@ impl IdentityHeaders {
     fn json_value(
         &self,
         template: &Template,
-        visit: &Visit,
-        subject: Subject<'_>,
+        info: &RequestInfo,
+        subject: ForwardedIdentity<'_>,
     ) -> Option<Value> {
         if let [only] = &template.0[..] {
-            return self.fill(only, visit, subject);
+            return self.fill(only, info, subject);
         }
         let parts = template
             .0
             .iter()
-            .map(|field| Some(joined(&self.fill(field, visit, subject)?, str::to_owned)));
+            .map(|field| Some(joined(&self.fill(field, info, subject)?, str::to_owned)));
         parts.collect::<Option<String>>().map(Value::from)
     }
 
-    fn fill(&self, field: &Field, visit: &Visit, subject: Subject<'_>) -> Option<Value> {
+    fn fill(
+        &self,
+        field: &Field,
+        info: &RequestInfo,
+        subject: ForwardedIdentity<'_>,
+    ) -> Option<Value> {
         let identity = subject.caller.identity;
         Some(match field {
             Field::Literal(text) => text.as_str().into(),
@@ -145,12 +150,12 @@ impl IdentityHeaders {
             }
             Field::AccessToken => subject.grant?.access_token.as_ref()?.expose().into(),
             Field::IdToken => subject.grant?.id_token.as_ref()?.expose().into(),
-            Field::Assertion => self.assertion(visit, subject)?.to_str().ok()?.into(),
+            Field::Assertion => self.assertion(info, subject)?.to_str().ok()?.into(),
         })
     }
 
-    fn assertion(&self, visit: &Visit, subject: Subject<'_>) -> Option<HeaderValue> {
-        self.assertions.token(subject, visit, subject.caller.roles(&self.rules.roles))
+    fn assertion(&self, info: &RequestInfo, subject: ForwardedIdentity<'_>) -> Option<HeaderValue> {
+        self.assertions.token(subject, info, subject.caller.roles(&self.rules.roles))
     }
 }
 

@@ -20,17 +20,17 @@ use hyper::body::{Body as _, Incoming};
 use crate::config::{Config, Forwarding, Route};
 use crate::policy::Permit;
 use crate::request::{
-    Fault, Visit, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID, is_grpc,
-    is_websocket, list_items,
+    Fault, RequestInfo, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID,
+    is_grpc, is_websocket, list_items,
 };
 use crate::session::Cookies;
 pub use body::Body;
+pub use identity_headers::ForwardedIdentity;
 use identity_headers::IdentityHeaders;
-pub use identity_headers::Subject;
-use pool::{Need, Pool};
+use pool::{HttpVersion, Pool};
 use scrub::Scrubber;
 use upload::RequestBody;
-pub use watched::Cutoff;
+pub use watched::AccessWatch;
 use watched::Watched;
 
 /// The most that a connection buffers in each direction. More costs memory and saves no time.
@@ -58,9 +58,9 @@ impl Proxy {
         permit: Permit<'_>,
         mut head: Parts,
         body: Incoming,
-        visit: &Visit,
-        subject: Option<Subject<'_>>,
-        cutoff: impl Fn() -> Option<Cutoff>,
+        info: &RequestInfo,
+        subject: Option<ForwardedIdentity<'_>>,
+        cutoff: impl Fn() -> Option<AccessWatch>,
     ) -> Result<Response<Body>, Fault> {
         let route = permit.route();
         let Forwarding { upstream, max_body, .. } = route.forwarding;
@@ -73,12 +73,12 @@ impl Proxy {
         let client_side = (is_websocket(&head) && body.is_end_stream())
             .then(|| head.extensions.remove())
             .flatten();
-        let need = match client_side {
-            Some(_) => Need::Http1,
-            None if is_grpc(&head) => Need::Http2,
-            None => Need::Any,
+        let version = match client_side {
+            Some(_) => HttpVersion::Http1,
+            None if is_grpc(&head) => HttpVersion::Http2,
+            None => HttpVersion::Any,
         };
-        self.rewrite(&mut head.headers, route, visit, subject);
+        self.rewrite(&mut head.headers, route, info, subject);
         if client_side.is_some() {
             tunnel::announce(&mut head.headers);
         }
@@ -88,7 +88,7 @@ impl Proxy {
 
         let body = RequestBody::new(body, max_body, &self.scrubber, &cutoff);
         let (mut response, lease) =
-            pool.send(Request::from_parts(head, body), need, &cutoff).await?;
+            pool.send(Request::from_parts(head, body), version, &cutoff).await?;
         let app_side = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
             .then(|| tunnel::accepted(&mut response));
         *response.version_mut() = http::Version::HTTP_11;
@@ -114,26 +114,26 @@ impl Proxy {
         &self,
         headers: &mut HeaderMap,
         route: &Route,
-        visit: &Visit,
-        subject: Option<Subject<'_>>,
+        info: &RequestInfo,
+        subject: Option<ForwardedIdentity<'_>>,
     ) {
-        self.scrubber.request(headers, visit.proxied);
+        self.scrubber.request(headers, info.proxied);
         headers.reserve(10);
         // Both get the host that the rules saw, whichever of them the app reads.
         headers.insert(
             header::HOST,
-            route.forwarding.send_host.as_ref().unwrap_or(&visit.host).as_sent().clone(),
+            route.forwarding.send_host.as_ref().unwrap_or(&info.host).as_sent().clone(),
         );
-        headers.insert(X_FORWARDED_HOST, visit.host.as_sent().clone());
-        headers.insert(X_FORWARDED_FOR, visit.forwarded_for.clone());
-        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(visit.scheme.as_str()));
-        headers.insert(X_REQUEST_ID, visit.id.clone());
+        headers.insert(X_FORWARDED_HOST, info.host.as_sent().clone());
+        headers.insert(X_FORWARDED_FOR, info.forwarded_for.clone());
+        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(info.scheme.as_str()));
+        headers.insert(X_REQUEST_ID, info.id.clone());
         if let Some(prefix) =
             route.forwarding.strip_prefix.as_ref().and_then(|prefix| prefix.0.parse().ok())
         {
             headers.insert(X_FORWARDED_PREFIX, prefix);
         }
-        self.identity.write(headers, route, visit, subject);
+        self.identity.write(headers, route, info, subject);
     }
 
     /// Whether a header must never reach the app from a client, whoever passes it on.

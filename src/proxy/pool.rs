@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::connect::Connector;
 use super::upload::{Progress, RequestBody};
-use super::watched::{Cutoff, session_ended};
+use super::watched::{AccessWatch, session_ended};
 use crate::config::{Address, Upstream};
 use crate::request::{Fault, causes, unbracketed};
 
@@ -33,7 +33,7 @@ const STREAMS_PER_CONNECTION: usize = 100;
 
 /// The version of HTTP that a request needs.
 #[derive(Clone, Copy)]
-pub enum Need {
+pub enum HttpVersion {
     Any,
     Http1,
     Http2,
@@ -94,13 +94,13 @@ impl Pool {
     pub async fn send(
         &self,
         mut request: Request<RequestBody>,
-        need: Need,
-        cutoff: impl Fn() -> Option<Cutoff>,
+        version: HttpVersion,
+        cutoff: impl Fn() -> Option<AccessWatch>,
     ) -> Result<(Response<Incoming>, Lease), Fault> {
-        let multiplex = match (&self.connector.upstream.address, need) {
-            (_, Need::Http1) | (Address::Http(_), _) => false,
-            (Address::H2c(_), _) | (_, Need::Http2) => true,
-            (_, Need::Any) => false,
+        let multiplex = match (&self.connector.upstream.address, version) {
+            (_, HttpVersion::Http1) | (Address::Http(_), _) => false,
+            (Address::H2c(_), _) | (_, HttpVersion::Http2) => true,
+            (_, HttpVersion::Any) => false,
         };
         if multiplex {
             self.address_for_http2(&mut request)?
@@ -212,7 +212,7 @@ impl Pool {
         &self,
         answer: impl Future<Output = T>,
         upload: Option<&Mutex<Progress>>,
-        cutoff: impl Fn() -> Option<Cutoff>,
+        cutoff: impl Fn() -> Option<AccessWatch>,
     ) -> Result<T, Fault> {
         let (mut answer, since) = (pin!(answer), Instant::now());
         if let Ok(answer) =

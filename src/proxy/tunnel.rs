@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderValue, Response, header};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::Cutoff;
+use super::AccessWatch;
 
 /// Puts back the hop-by-hop headers of a handshake.
 pub fn announce(headers: &mut HeaderMap) {
@@ -18,7 +18,7 @@ pub fn accepted<B>(response: &mut Response<B>) -> Option<OnUpgrade> {
     protocol.as_bytes().eq_ignore_ascii_case(b"websocket").then(|| hyper::upgrade::on(response))
 }
 
-pub async fn run(client: OnUpgrade, app: OnUpgrade, cutoff: Option<Cutoff>) {
+pub async fn run(client: OnUpgrade, app: OnUpgrade, cutoff: Option<AccessWatch>) {
     let Ok((client, app)) = tokio::try_join!(client, app) else { return };
     let (mut client, mut app) = (TokioIo::new(client), TokioIo::new(app));
     tokio::select! {

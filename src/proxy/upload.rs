@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::body::Polled;
 use super::scrub::Scrubber;
-use super::watched::{Broken, Cutoff, Watched, session_ended};
+use super::watched::{AccessWatch, Broken, Watched, session_ended};
 use crate::request::Fault;
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ impl RequestBody {
         body: Incoming,
         limit: Option<u64>,
         scrubber: &Arc<Scrubber>,
-        cutoff: impl Fn() -> Option<Cutoff>,
+        cutoff: impl Fn() -> Option<AccessWatch>,
     ) -> Self {
         Self((!body.is_end_stream()).then(|| {
             Box::new(Upload {

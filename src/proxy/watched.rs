@@ -14,7 +14,7 @@ use super::pool::Lease;
 use crate::request::Fault;
 
 /// Resolves when the caller who was admitted would be admitted no more.
-pub type Cutoff = BoxFuture<'static, ()>;
+pub type AccessWatch = BoxFuture<'static, ()>;
 
 /// A body of known length up to this is no stream, and is not watched.
 const SMALL: u64 = 64 * 1024;
@@ -47,7 +47,11 @@ pub fn session_ended() -> Fault {
 }
 
 impl Watched {
-    pub fn new(body: Incoming, lease: Option<Lease>, cutoff: impl Fn() -> Option<Cutoff>) -> Self {
+    pub fn new(
+        body: Incoming,
+        lease: Option<Lease>,
+        cutoff: impl Fn() -> Option<AccessWatch>,
+    ) -> Self {
         let is_stream = body.size_hint().exact().is_none_or(|length| length > SMALL);
         let mut source = Source { body, lease };
         source.release_if(source.body.is_end_stream());

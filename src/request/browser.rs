@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, header};
 use url::Url;
 
-use super::{Origin, Visit, list_items};
+use super::{Origin, RequestInfo, list_items};
 
 const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
 const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
@@ -45,7 +45,7 @@ pub fn preflight_method(head: &Parts) -> Option<&str> {
 
 /// Which page made the browser send a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
+pub enum Initiator {
     /// This origin, a trusted one, or the person at the address bar.
     Own,
     Foreign,
@@ -53,8 +53,8 @@ pub enum Source {
     Unknown,
 }
 
-impl Source {
-    pub fn of(headers: &HeaderMap, visit: &Visit, trusted: &[Origin]) -> Self {
+impl Initiator {
+    pub fn of(headers: &HeaderMap, info: &RequestInfo, trusted: &[Origin]) -> Self {
         let origins =
             || headers.get_all(header::ORIGIN).iter().map(|value| origin(value.as_bytes()));
         let all_origins = |good: &dyn Fn(Origin) -> bool| {
@@ -66,11 +66,11 @@ impl Source {
                 .iter()
                 .all(|site| site == "same-origin" || site == "none")
         } else if headers.contains_key(header::ORIGIN) {
-            all_origins(&|origin| origin == visit.origin())
+            all_origins(&|origin| origin == info.origin())
         } else {
             // A page can hide its address but not fake another's, so Referer can only vouch.
             let referer = headers.get(header::REFERER).and_then(|value| origin(value.as_bytes()));
-            return if referer == Some(visit.origin()) { Self::Own } else { Self::Unknown };
+            return if referer == Some(info.origin()) { Self::Own } else { Self::Unknown };
         };
         if own || all_origins(&|origin| trusted.contains(&origin)) {
             Self::Own

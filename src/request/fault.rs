@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use http::{HeaderName, HeaderValue, StatusCode, header};
 
-use crate::words::counted;
+use crate::humanize::counted;
 
 #[derive(Clone, Debug)]
 pub struct Fault {

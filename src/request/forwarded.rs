@@ -5,28 +5,32 @@ use std::net::{IpAddr, SocketAddr};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
-use super::{Fault, Host, Scheme, Visit, list_items};
+use super::{Fault, Host, RequestInfo, Scheme, list_items};
 
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-pub fn believe(visit: &mut Visit, headers: &HeaderMap, trusted: &[IpNet]) -> Result<(), Fault> {
+pub fn apply_forwarded_headers(
+    info: &mut RequestInfo,
+    headers: &HeaderMap,
+    trusted: &[IpNet],
+) -> Result<(), Fault> {
     let unreadable = |name| Fault::bad_request(format!("The {name} header is not valid."));
 
     // Each proxy appends the peer it saw, so the first stranger from the right is the client.
     // Whatever stands left of it is the client's own invention, and is dropped.
-    let mut chain = vec![visit.client];
+    let mut chain = vec![info.client];
     for item in list_items(headers, X_FORWARDED_FOR).rev() {
-        if !trusted.iter().any(|network| network.contains(&visit.client)) {
+        if !trusted.iter().any(|network| network.contains(&info.client)) {
             break;
         }
-        visit.client = address(item).ok_or_else(|| unreadable(X_FORWARDED_FOR))?;
-        chain.push(visit.client);
+        info.client = address(item).ok_or_else(|| unreadable(X_FORWARDED_FOR))?;
+        chain.push(info.client);
     }
     if chain.len() > 1 {
         let hops: Vec<_> = chain.iter().rev().map(IpAddr::to_string).collect();
-        visit.forwarded_for = HeaderValue::try_from(hops.join(", ")).expect("addresses are ASCII");
+        info.forwarded_for = HeaderValue::try_from(hops.join(", ")).expect("addresses are ASCII");
     }
 
     // The last item is the one that the trusted peer wrote itself.
@@ -36,11 +40,11 @@ pub fn believe(visit: &mut Visit, headers: &HeaderMap, trusted: &[IpNet]) -> Res
             b"wss" => Some(Scheme::Https),
             other => Scheme::parse(other),
         };
-        visit.scheme = scheme.ok_or_else(|| unreadable(X_FORWARDED_PROTO))?;
+        info.scheme = scheme.ok_or_else(|| unreadable(X_FORWARDED_PROTO))?;
     }
     if let Some(item) = list_items(headers, X_FORWARDED_HOST).next_back() {
         let host = HeaderValue::from_bytes(item).ok().and_then(Host::parse);
-        visit.host = host.ok_or_else(|| unreadable(X_FORWARDED_HOST))?;
+        info.host = host.ok_or_else(|| unreadable(X_FORWARDED_HOST))?;
     }
     Ok(())
 }

@@ -14,7 +14,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use ipnet::IpNet;
 
-pub use browser::{Source, is_browser, is_navigation, is_write, preflight_method};
+pub use browser::{Initiator, is_browser, is_navigation, is_write, preflight_method};
 pub use fault::{Fault, causes};
 pub use forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 pub use id::{X_REQUEST_ID, traceparent};
@@ -52,7 +52,7 @@ impl Peer {
 pub struct HadFragment;
 
 /// The facts that rules and the app rely on, settled once so that both see the same.
-pub struct Visit {
+pub struct RequestInfo {
     pub id: HeaderValue,
     pub client: IpAddr,
     pub scheme: Scheme,
@@ -62,7 +62,7 @@ pub struct Visit {
     pub forwarded_for: HeaderValue,
 }
 
-impl Visit {
+impl RequestInfo {
     pub fn id_for(head: &Parts, proxied: bool) -> HeaderValue {
         proxied.then(|| id::received(&head.headers)).flatten().unwrap_or_else(id::fresh)
     }
@@ -75,7 +75,7 @@ impl Visit {
         scheme: Scheme,
     ) -> Result<Self, Fault> {
         refuse_bad_target(head)?;
-        let mut visit = Self {
+        let mut info = Self {
             id,
             client: peer.address,
             scheme,
@@ -83,10 +83,10 @@ impl Visit {
             proxied: peer.is_within(trusted),
             forwarded_for: peer.text.clone(),
         };
-        if visit.proxied {
-            forwarded::believe(&mut visit, &head.headers, trusted)?;
+        if info.proxied {
+            forwarded::apply_forwarded_headers(&mut info, &head.headers, trusted)?;
         }
-        Ok(visit)
+        Ok(info)
     }
 
     pub fn id_text(&self) -> &str {

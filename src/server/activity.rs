@@ -53,7 +53,7 @@ pub struct Busy {
 pub struct Tracked<B> {
     body: B,
     busy: Busy,
-    _seat: Option<OwnedSemaphorePermit>,
+    _slot: Option<OwnedSemaphorePermit>,
 }
 
 impl Activity {
@@ -122,7 +122,7 @@ impl Notes {
 impl Busy {
     pub fn until_end_of<B>(mut self, body: B) -> Tracked<B> {
         self.note_unread(true);
-        Tracked { body, busy: self, _seat: None }
+        Tracked { body, busy: self, _slot: None }
     }
 
     fn note_unread(&mut self, unread: bool) {
@@ -143,8 +143,8 @@ impl Drop for Busy {
 }
 
 impl<B> Tracked<B> {
-    pub fn holding(self, seat: OwnedSemaphorePermit) -> Self {
-        Self { _seat: Some(seat), ..self }
+    pub fn holding(self, slot: OwnedSemaphorePermit) -> Self {
+        Self { _slot: Some(slot), ..self }
     }
 }
 

@@ -24,8 +24,8 @@ const MAX_CONNECTIONS: usize = 64;
 const DEADLINE: Duration = Duration::from_secs(10);
 
 pub async fn serve(listener: &TcpListener, server: &Server) {
-    let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
         let ((stream, _), gateway) = (accept(listener).await, server.gateway.load_full());
         tokio::spawn(async move {
             let service = service_fn(|request| {
@@ -35,7 +35,7 @@ pub async fn serve(listener: &TcpListener, server: &Server) {
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
-            drop((tokio::time::timeout(DEADLINE, connection).await, seat));
+            drop((tokio::time::timeout(DEADLINE, connection).await, slot));
         });
     }
 }

@@ -51,7 +51,7 @@ pub async fn serve(
 }
 
 /// For a connection over the limit. It gets no task, so this must not wait.
-pub fn turn_away(stream: TcpStream, tls: bool) {
+pub fn reject(stream: TcpStream, tls: bool) {
     if let (false, Ok(mut stream)) = (tls, stream.into_std()) {
         let _ = stream.write(b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\ncache-control: no-store\r\nconnection: close\r\ncontent-length: 22\r\n\r\nToo many connections.\n");
     }
@@ -109,13 +109,13 @@ async fn http2(
     builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(60));
     builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
     let service = service_fn(|request: Request<Incoming>| {
-        let (client, seat) =
+        let (client, slot) =
             (client.clone(), client.current.load().streams.clone().try_acquire_owned());
         // The stream is reset, which tells the client that the request never began.
         async move {
-            let seat = seat.map_err(|_| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
+            let slot = slot.map_err(|_| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
             let Ok(answer) = client.answer(request).await;
-            Ok::<_, h2::Error>(answer.map(|body| body.holding(seat)))
+            Ok::<_, h2::Error>(answer.map(|body| body.holding(slot)))
         }
     });
     drive(

@@ -27,7 +27,7 @@ use worker::Worker;
 
 /// Under the 30 seconds that Kubernetes allows by default.
 const DRAIN: Duration = Duration::from_secs(25);
-const LAST_ERRANDS: Duration = Duration::from_secs(4);
+const BACKGROUND_TASKS_DEADLINE: Duration = Duration::from_secs(4);
 const SWEEP_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Server {
@@ -103,22 +103,25 @@ impl Server {
         if tokio::time::timeout(DRAIN, finished).await.is_err() {
             tracing::warn!("some connections were still busy after 25 seconds, and are closed");
         }
-        if tokio::time::timeout(LAST_ERRANDS, crate::errands::done()).await.is_err() {
+        if tokio::time::timeout(BACKGROUND_TASKS_DEADLINE, crate::background_tasks::all_finished())
+            .await
+            .is_err()
+        {
             tracing::warn!("a mail or a refresh was still under way, and is dropped");
         }
         Ok(())
     }
 
     async fn serve(&self) {
-        let seats = Arc::new(Semaphore::new(self.gateway.load().config.max_connections));
+        let slots = Arc::new(Semaphore::new(self.gateway.load().config.max_connections));
         let mut last_warning = None::<std::time::Instant>;
         for worker in self.workers.iter().cycle() {
             let (stream, peer) = accept(&self.listener).await;
-            if let Ok(seat) = seats.clone().try_acquire_owned() {
-                worker.take(stream, peer, seat);
+            if let Ok(slot) = slots.clone().try_acquire_owned() {
+                worker.take(stream, peer, slot);
                 continue;
             }
-            connection::turn_away(stream, self.gateway.load().config.tls.is_some());
+            connection::reject(stream, self.gateway.load().config.tls.is_some());
             if last_warning.is_none_or(|at| at.elapsed() > SWEEP_EVERY) {
                 tracing::warn!("`max_connections` is reached, so new connections are turned away");
                 last_warning = Some(std::time::Instant::now());

@@ -11,13 +11,13 @@ use std::time::Duration;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Server;
-use crate::config::{Config, Source};
+use crate::config::{Config, ConfigSource};
 use crate::telemetry;
 
 const POLL: Duration = Duration::from_millis(500);
 
 pub struct Reloader {
-    source: Source,
+    source: ConfigSource,
     hangups: Signal,
     files: Vec<PathBuf>,
     loaded: Vec<Stamp>,
@@ -27,7 +27,7 @@ type Stamp = Option<(u64, u64, i64, i64)>;
 
 impl Reloader {
     /// SIGHUP is caught from this call on. `files` are those that the running config came from.
-    pub fn new(source: Source, files: Vec<PathBuf>) -> io::Result<Self> {
+    pub fn new(source: ConfigSource, files: Vec<PathBuf>) -> io::Result<Self> {
         Ok(Self { hangups: signal(SignalKind::hangup())?, loaded: stamps(&files), source, files })
     }
 

@@ -24,10 +24,10 @@ pub struct Socket<S = TcpStream> {
 impl Socket {
     pub fn new(
         stream: TcpStream,
-        seat: OwnedSemaphorePermit,
+        slot: OwnedSemaphorePermit,
         draining: watch::Receiver<bool>,
     ) -> Self {
-        Self { stream, activity: Arc::default(), held: (seat, draining) }
+        Self { stream, activity: Arc::default(), held: (slot, draining) }
     }
 
     pub async fn secure(

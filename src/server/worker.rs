@@ -53,14 +53,14 @@ impl Worker {
         Ok(worker)
     }
 
-    pub fn take(&self, stream: TcpStream, peer: SocketAddr, seat: OwnedSemaphorePermit) {
+    pub fn take(&self, stream: TcpStream, peer: SocketAddr, slot: OwnedSemaphorePermit) {
         let (current, draining) = (self.current.clone(), self.draining.subscribe());
         // A socket belongs to the runtime that registered it, so it travels unregistered.
         let stream = stream.set_nodelay(true).and_then(|()| stream.into_std());
         self.runtime.spawn(async move {
             if let Ok(stream) = stream.and_then(TcpStream::from_std) {
                 connection::serve(
-                    Socket::new(stream, seat, draining.clone()),
+                    Socket::new(stream, slot, draining.clone()),
                     peer,
                     current,
                     draining,

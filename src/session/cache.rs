@@ -11,7 +11,7 @@ use foldhash::fast::RandomState;
 use moka::policy::EvictionPolicy;
 use thread_local::ThreadLocal;
 
-use super::Live;
+use super::ActiveSession;
 
 const SHARED_BYTES: u64 = 64 * 1024 * 1024;
 const NEAR_SLOTS: usize = 256;
@@ -21,14 +21,14 @@ const NEAR_VALUE_BYTES: usize = 4096;
 const SEEN_SLOTS: usize = 16 * 1024;
 
 pub struct Cache {
-    shared: moka::sync::Cache<String, Arc<Live>, RandomState>,
+    shared: moka::sync::Cache<String, Arc<ActiveSession>, RandomState>,
     own: ThreadLocal<RefCell<Own>>,
     hasher: RandomState,
 }
 
 /// Each value has one slot, and takes it from whichever had it before.
 struct Own {
-    near: Vec<Option<(String, Arc<Live>)>>,
+    near: Vec<Option<(String, Arc<ActiveSession>)>>,
     seen: Vec<u16>,
 }
 
@@ -36,7 +36,7 @@ impl Default for Cache {
     fn default() -> Self {
         let shared = moka::sync::Cache::builder()
             .max_capacity(SHARED_BYTES)
-            .weigher(|_, live: &Arc<Live>| live.weight());
+            .weigher(|_, active: &Arc<ActiveSession>| active.weight());
         Self {
             shared: shared
                 .eviction_policy(EvictionPolicy::lru())
@@ -55,28 +55,28 @@ impl Default for Own {
 
 impl Cache {
     /// What this thread last got for the value. With a store, the shared cache may have a newer state.
-    pub fn near(&self, value: &[u8]) -> Option<Arc<Live>> {
+    pub fn near(&self, value: &[u8]) -> Option<Arc<ActiveSession>> {
         let own = self.own.get()?.borrow();
-        let (known, live) = own.near[self.hash(value) % NEAR_SLOTS].as_ref()?;
-        (known.as_bytes() == value).then(|| live.clone())
+        let (known, active) = own.near[self.hash(value) % NEAR_SLOTS].as_ref()?;
+        (known.as_bytes() == value).then(|| active.clone())
     }
 
-    pub fn get(&self, value: &str) -> Option<Arc<Live>> {
-        let live = self.shared.get(value)?;
+    pub fn get(&self, value: &str) -> Option<Arc<ActiveSession>> {
+        let active = self.shared.get(value)?;
         if value.len() <= NEAR_VALUE_BYTES {
             self.own.get_or_default().borrow_mut().near[self.hash(value.as_bytes()) % NEAR_SLOTS] =
-                Some((value.into(), live.clone()));
+                Some((value.into(), active.clone()));
         }
-        Some(live)
+        Some(active)
     }
 
-    pub fn insert(&self, value: &str, live: Arc<Live>) {
-        self.shared.insert(value.into(), live);
+    pub fn insert(&self, value: &str, active: Arc<ActiveSession>) {
+        self.shared.insert(value.into(), active);
     }
 
     /// Once the cache is full, keeps a session only from its second request on. One that does not
     /// come back soon would only push out another, and cost more than opening it again.
-    pub fn offer(&self, value: &str, live: &Arc<Live>) {
+    pub fn offer(&self, value: &str, active: &Arc<ActiveSession>) {
         let hash = self.hash(value.as_bytes());
         let mark = (hash / SEEN_SLOTS) as u16;
         let came_back = || {
@@ -86,7 +86,7 @@ impl Cache {
             ) == mark
         };
         if self.shared.weighted_size() < SHARED_BYTES / 16 * 15 || came_back() {
-            self.insert(value, live.clone());
+            self.insert(value, active.clone());
         }
     }
 

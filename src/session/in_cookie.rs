@@ -7,7 +7,7 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 
-use super::{Cookies, Live, Session, Sessions, too_large};
+use super::{ActiveSession, Cookies, Session, Sessions, too_large};
 use crate::clock::Time;
 use crate::request::Fault;
 use crate::secret::Secret;
@@ -66,61 +66,79 @@ impl Sessions {
         self.sealer.seal(self.cookies.name(), &(ticket, session), session.expires)
     }
 
-    pub(super) fn open_cookie(&self, value: &str, now: Time) -> Option<Arc<Live>> {
+    pub(super) fn open_cookie(&self, value: &str, now: Time) -> Option<Arc<ActiveSession>> {
         let opened = self.sealer.open::<(Secret, Session)>(self.cookies.name(), value, now)?;
         let (ticket, session) = opened.value;
         self.knows_provider(&session).then(|| {
-            Live { resend: opened.outdated, ..Live::new(ticket, session, value.len()) }.into()
+            ActiveSession {
+                resend: opened.outdated,
+                ..ActiveSession::new(ticket, session, value.len())
+            }
+            .into()
         })
     }
 
     /// For a cookie that is not cached.
-    pub(super) fn look_up_in_cookie(&self, value: &str, now: Time) -> Option<Arc<Live>> {
-        let live = self.open_cookie(value, now)?;
-        if let Some(next) = self.ledger.successors.0.get(&live.key) {
-            next.note_return(live.session.generation(), now);
+    pub(super) fn look_up_in_cookie(&self, value: &str, now: Time) -> Option<Arc<ActiveSession>> {
+        let active = self.open_cookie(value, now)?;
+        if let Some(next) = self.memory.successors.0.get(&active.key) {
+            next.note_return(active.session.generation(), now);
         }
-        self.cache.offer(value, &live);
-        Some(live)
+        self.cache.offer(value, &active);
+        Some(active)
     }
 
     /// Follows a session to its refreshed state. Nothing comes back if the grace is over.
-    pub(super) fn newest_in_cookie(&self, live: Arc<Live>, now: Time) -> Option<Arc<Live>> {
+    pub(super) fn newest_in_cookie(
+        &self,
+        active: Arc<ActiveSession>,
+        now: Time,
+    ) -> Option<Arc<ActiveSession>> {
         // Only a session that is due can have been refreshed.
-        match live.session.is_due(now).then(|| self.successor_of(&live)).flatten() {
+        match active.session.is_due(now).then(|| self.successor_of(&active)).flatten() {
             Some((newer, next)) => {
-                (!next.has_retired(live.session.generation(), now)).then_some(newer)
+                (!next.has_retired(active.session.generation(), now)).then_some(newer)
             }
-            None => Some(live),
+            None => Some(active),
         }
     }
 
-    pub(super) fn successor_of(&self, live: &Live) -> Option<(Arc<Live>, Arc<Successor>)> {
+    pub(super) fn successor_of(
+        &self,
+        active: &ActiveSession,
+    ) -> Option<(Arc<ActiveSession>, Arc<Successor>)> {
         let next = self
-            .ledger
+            .memory
             .successors
             .0
-            .get(&live.key)
-            .filter(|next| next.session.generation() > live.session.generation())?;
+            .get(&active.key)
+            .filter(|next| next.session.generation() > active.session.generation())?;
         let session =
-            Session { seen: live.session.seen.max(next.session.seen), ..next.session.clone() };
+            Session { seen: active.session.seen.max(next.session.seen), ..next.session.clone() };
         Some((
-            Arc::new(Live { resend: true, ..Live::new(live.ticket.clone(), session, next.size) }),
+            Arc::new(ActiveSession {
+                resend: true,
+                ..ActiveSession::new(active.ticket.clone(), session, next.size)
+            }),
             next,
         ))
     }
 
-    pub(super) fn save_in_cookie(&self, live: &Live, session: Session) -> Result<(), Fault> {
-        let value = self.seal_cookie(&live.ticket, &session);
+    pub(super) fn save_in_cookie(
+        &self,
+        active: &ActiveSession,
+        session: Session,
+    ) -> Result<(), Fault> {
+        let value = self.seal_cookie(&active.ticket, &session);
         Cookies::parts_for(&value).map_err(|_| too_large(&session))?;
         let returns = self
-            .ledger
+            .memory
             .successors
             .0
-            .get(&live.key)
+            .get(&active.key)
             .map_or(Vec::new(), |last| last.returns.lock().clone());
         let next = Successor { session, size: value.len(), returns: returns.into() };
-        self.ledger.successors.0.insert(live.key.clone(), next.into());
+        self.memory.successors.0.insert(active.key.clone(), next.into());
         Ok(())
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Live, Scope, Session, Sessions};
+use super::{ActiveSession, Scope, Session, Sessions};
 use crate::clock::Time;
 use crate::secret::{Secret, digest};
 use crate::store::{Store, StoreError};
@@ -45,7 +45,7 @@ fn sets_of(session: &Session) -> impl Iterator<Item = String> {
     session.shared_scopes().into_iter().map(|scope| set_name(&scope)).chain([ALL.into()])
 }
 
-impl Live {
+impl ActiveSession {
     pub(super) fn is_fresh(&self, now: Time) -> bool {
         // The wall clock can step back, which must not keep a session fresh.
         self.read_at.load(Ordering::Relaxed).abs_diff(now.0) < FRESH.as_millis() as u64
@@ -58,15 +58,15 @@ impl Sessions {
         &self,
         store: &dyn Store,
         value: &str,
-        stale: Option<Arc<Live>>,
-    ) -> Result<Option<Arc<Live>>, StoreError> {
+        stale: Option<Arc<ActiveSession>>,
+    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
         let _turn = match &stale {
             Some(stale) => Some(stale.rereading.lock().await),
             None => None,
         };
         let now = self.clock.now();
-        if let Some(live) = self.cache.get(value).filter(|live| live.is_fresh(now)) {
-            return Ok(Some(live));
+        if let Some(active) = self.cache.get(value).filter(|active| active.is_fresh(now)) {
+            return Ok(Some(active));
         }
         if let Some(ticket) = value.strip_prefix(TICKET) {
             return if ticket.len() == 43 {
@@ -88,51 +88,51 @@ impl Sessions {
         store: &dyn Store,
         value: &str,
         ticket: &Secret,
-    ) -> Result<Option<Arc<Live>>, StoreError> {
-        let (key, now) = (Live::key_of(ticket), self.clock.now());
+    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
+        let (key, now) = (ActiveSession::key_of(ticket), self.clock.now());
         let sealed = store.get(&record_name(&key)).await?.unwrap_or_default();
         let version = digest(&sealed);
         let mut unchanged = self.cache.get(value);
-        if let Some(replaced) = unchanged.take_if(|live| live.version != version) {
+        if let Some(replaced) = unchanged.take_if(|active| active.version != version) {
             // Threads that still hold it must look again.
             replaced.read_at.store(0, Ordering::Relaxed);
         }
-        let live = unchanged.or_else(|| {
+        let active = unchanged.or_else(|| {
             let opened = self
                 .records
                 .open::<Session>(&key, &sealed, now)
                 .filter(|opened| self.knows_provider(&opened.value))?;
             let resend = !value.starts_with(TICKET);
-            let live = Arc::new(Live {
+            let active = Arc::new(ActiveSession {
                 version,
                 resend,
                 outdated: opened.outdated,
-                ..Live::new(ticket.clone(), opened.value, sealed.len())
+                ..ActiveSession::new(ticket.clone(), opened.value, sealed.len())
             });
-            self.cache.insert(value, live.clone());
-            Some(live)
+            self.cache.insert(value, active.clone());
+            Some(active)
         });
-        let Some(live) = live.filter(|live| self.is_alive(live, now)) else {
+        let Some(active) = active.filter(|active| self.is_alive(active, now)) else {
             self.cache.remove(value);
             return Ok(None);
         };
-        live.read_at.store(now.0, Ordering::Relaxed);
+        active.read_at.store(now.0, Ordering::Relaxed);
 
-        Ok(Some(live))
+        Ok(Some(active))
     }
 
-    pub(super) fn needs_touch(&self, live: &Live, now: Time) -> bool {
-        let due = live.outdated
-            || now.since(live.session.seen) >= self.idle_step(Duration::from_secs(60));
+    pub(super) fn needs_touch(&self, active: &ActiveSession, now: Time) -> bool {
+        let due = active.outdated
+            || now.since(active.session.seen) >= self.idle_step(Duration::from_secs(60));
         // One request tries at a time, and another may if that one failed or was abandoned.
         let free = |last: u64| (last.abs_diff(now.0) > 5000).then_some(now.0);
-        due && live.touched_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, free).is_ok()
+        due && active.touched_at.fetch_update(Ordering::Relaxed, Ordering::Relaxed, free).is_ok()
     }
 
     /// Notes the activity, and seals the record with the first secret.
-    pub(super) async fn touch(&self, store: &dyn Store, live: &Live, now: Time) {
+    pub(super) async fn touch(&self, store: &dyn Store, active: &ActiveSession, now: Time) {
         let _ = self
-            .update_in_store(store, &live.key, |session| Session {
+            .update_in_store(store, &active.key, |session| Session {
                 seen: session.seen.max(now),
                 ..session
             })
@@ -161,7 +161,7 @@ impl Sessions {
 
     /// Moves a cookie session into the store. It keeps its ticket, so requests that do this at the
     /// same time, on any replica, arrive at one record.
-    async fn adopt(&self, store: &dyn Store, old: &Live) -> Result<(), StoreError> {
+    async fn adopt(&self, store: &dyn Store, old: &ActiveSession) -> Result<(), StoreError> {
         if store.get(&record_name(&old.key)).await?.is_some()
             || self.is_cut_off(store, &old.session).await?
         {
@@ -218,7 +218,13 @@ impl Sessions {
             if store.swap(&name, Some(&sealed), keep_for.map(|span| (TOMBSTONE, span))).await? {
                 let session = session.unwrap_or(Session { created: now, ..Session::default() });
                 // Covers this replica's cache, and reads that are under way, until they are stale.
-                self.ledger.ended.add_session(key, &session, Duration::ZERO, now + 10 * FRESH, now);
+                self.memory.revocations.add_session(
+                    key,
+                    &session,
+                    Duration::ZERO,
+                    now + 10 * FRESH,
+                    now,
+                );
                 for set in sets_of(&session) {
                     store.remove_member(&set, key).await?;
                 }

@@ -1,14 +1,14 @@
 //! Sessions: sealing, cookies, cache and lifetime.
 
+mod active;
 mod cache;
 mod cookies;
 mod device;
-mod ended;
 mod in_cookie;
 mod in_store;
-mod live;
 mod record;
-mod renewal;
+mod refresh;
+mod revocations;
 mod seal;
 
 use std::net::IpAddr;
@@ -24,21 +24,21 @@ use crate::config::Config;
 use crate::request::Fault;
 use crate::secret::{Secret, random_text};
 use crate::store::{Store, StoreError};
+pub use active::{ActiveSession, Assertion, HeaderCache};
 use cookies::TooLarge;
 pub use cookies::{Cookies, pairs as cookie_pairs};
 pub use device::Device;
-use ended::Ended;
 use in_cookie::Successors;
 use in_store::{TICKET, ticket_value};
-pub use live::{Assertion, Live, Ready};
-pub use record::{Grant, Refresh, Scope, Session, Tie};
-use renewal::Flights;
-pub use renewal::Renewal;
+pub use record::{AccountBinding, ProviderTokens, Refresh, Scope, Session};
+use refresh::RefreshAttempts;
+pub use refresh::RefreshOutcome;
+use revocations::RevocationList;
 pub use seal::{Sealer, derive_key};
 
 /// How long a session outlives the same user's next sign-in in that browser.
 const HANDOVER: Duration = Duration::from_secs(10);
-const MAX_ENDED: usize = 200_000;
+const MAX_REVOCATIONS: usize = 200_000;
 
 pub struct Sessions {
     config: Arc<Config>,
@@ -49,24 +49,24 @@ pub struct Sessions {
     sealer: Sealer,
     records: Sealer,
     cache: cache::Cache,
-    ledger: Arc<Ledger>,
+    memory: Arc<SessionMemory>,
 }
 
 /// What the process remembers about sessions, whichever config is in force.
-pub struct Ledger {
-    ended: Ended,
+pub struct SessionMemory {
+    revocations: RevocationList,
     successors: Successors,
-    flights: Flights,
+    flights: RefreshAttempts,
     /// When each cookie was last set anew, for streams and fronts that still hold an older one.
     slid: Cache<String, Time>,
 }
 
-impl Default for Ledger {
+impl Default for SessionMemory {
     fn default() -> Self {
         Self {
-            ended: Ended::new(MAX_ENDED),
+            revocations: RevocationList::new(MAX_REVOCATIONS),
             successors: Successors::default(),
-            flights: Flights::default(),
+            flights: RefreshAttempts::default(),
             slid: Cache::builder()
                 .max_capacity(100_000)
                 .eviction_policy(EvictionPolicy::lru())
@@ -78,7 +78,7 @@ impl Default for Ledger {
 impl Sessions {
     pub fn new(
         config: Arc<Config>,
-        ledger: Arc<Ledger>,
+        memory: Arc<SessionMemory>,
         store: Option<Arc<dyn Store>>,
         clock: Clock,
     ) -> Self {
@@ -90,51 +90,59 @@ impl Sessions {
             cache: Default::default(),
             config,
             clock,
-            ledger,
+            memory,
         }
     }
 
     /// The session of a request. A cookie that does not open is no session, never an error.
-    pub async fn find(&self, headers: &HeaderMap, now: Time) -> Result<Option<Arc<Live>>, Fault> {
+    pub async fn find(
+        &self,
+        headers: &HeaderMap,
+        now: Time,
+    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
         let Some(first) = self.cookies.first_session_value(headers) else { return Ok(None) };
-        let near = self.cache.near(first).and_then(|live| match self.store {
-            None => self.newest_in_cookie(live, now),
-            Some(_) => live.is_fresh(now).then_some(live),
+        let near = self.cache.near(first).and_then(|active| match self.store {
+            None => self.newest_in_cookie(active, now),
+            Some(_) => active.is_fresh(now).then_some(active),
         });
-        let live = match near.filter(|live| self.is_alive(live, now)) {
+        let active = match near.filter(|active| self.is_alive(active, now)) {
             None => Box::pin(self.search(headers, now)).await?,
             found => found,
         };
-        if let Some((store, live)) = self.store.as_deref().zip(live.as_ref())
-            && self.needs_touch(live, now)
+        if let Some((store, active)) = self.store.as_deref().zip(active.as_ref())
+            && self.needs_touch(active, now)
         {
-            Box::pin(self.touch(store, live, now)).await;
+            Box::pin(self.touch(store, active, now)).await;
         }
-        Ok(live)
+        Ok(active)
     }
 
     async fn search(
         &self,
         headers: &HeaderMap,
         now: Time,
-    ) -> Result<Option<Arc<Live>>, StoreError> {
+    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
         for value in self.cookies.session_values(headers) {
-            if let Some(live) = self.look_up(&value, now).await? {
-                return Ok(Some(live));
+            if let Some(active) = self.look_up(&value, now).await? {
+                return Ok(Some(active));
             }
         }
         Ok(None)
     }
 
-    async fn look_up(&self, value: &str, now: Time) -> Result<Option<Arc<Live>>, StoreError> {
-        let live = match (self.cache.get(value), self.store.as_deref()) {
+    async fn look_up(
+        &self,
+        value: &str,
+        now: Time,
+    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
+        let active = match (self.cache.get(value), self.store.as_deref()) {
             (cached, None) => cached
                 .or_else(|| self.look_up_in_cookie(value, now))
-                .and_then(|live| self.newest_in_cookie(live, now)),
-            (Some(live), Some(_)) if live.is_fresh(now) => Some(live),
+                .and_then(|active| self.newest_in_cookie(active, now)),
+            (Some(active), Some(_)) if active.is_fresh(now) => Some(active),
             (stale, Some(store)) => Box::pin(self.look_up_in_store(store, value, stale)).await?,
         };
-        Ok(live.filter(|live| self.is_alive(live, now)))
+        Ok(active.filter(|active| self.is_alive(active, now)))
     }
 
     /// Starts a session in place of any that the request has, and returns its `Set-Cookie` lines.
@@ -152,7 +160,7 @@ impl Sessions {
             self.set_cookie(&ticket, &session, request).map_err(|TooLarge| too_large(&session))?;
         if let Some(store) = self.store.as_deref() {
             session.device = Some(Device::new(request, client));
-            self.create_in_store(store, &Live::key_of(&ticket), &session).await?;
+            self.create_in_store(store, &ActiveSession::key_of(&ticket), &session).await?;
         }
         for old in self.all_in(request).await? {
             // Another tab may have just begun it, and still have requests under way.
@@ -163,53 +171,56 @@ impl Sessions {
     }
 
     /// Ends the sessions whose cookies the request has, and returns them.
-    pub async fn end_all_in(&self, request: &HeaderMap) -> Result<Vec<Arc<Live>>, StoreError> {
+    pub async fn end_all_in(
+        &self,
+        request: &HeaderMap,
+    ) -> Result<Vec<Arc<ActiveSession>>, StoreError> {
         let all = self.all_in(request).await?;
-        for live in &all {
-            self.end(live, Duration::ZERO).await?;
+        for active in &all {
+            self.end(active, Duration::ZERO).await?;
         }
         // A record that does not open here may be alive on a replica with a newer secret.
         for value in self.cookies.session_values(request).filter(|_| all.is_empty()) {
             if let Some(ticket) = value.strip_prefix(TICKET) {
-                self.end_by_key(&Live::key_of(&Secret::new(ticket))).await?;
+                self.end_by_key(&ActiveSession::key_of(&Secret::new(ticket))).await?;
             }
         }
         Ok(all)
     }
 
     /// A cookie that has gone stale counts too, since a newer copy of it may be alive elsewhere.
-    async fn all_in(&self, request: &HeaderMap) -> Result<Vec<Arc<Live>>, StoreError> {
+    async fn all_in(&self, request: &HeaderMap) -> Result<Vec<Arc<ActiveSession>>, StoreError> {
         let (mut all, now) = (Vec::new(), self.clock.now());
         for value in self.cookies.session_values(request) {
             let alive = self.look_up(&value, now).await?;
             all.extend(alive.or_else(|| {
                 self.open_cookie(&value, now)
                     .map(|stale| self.successor_of(&stale).map_or(stale, |next| next.0))
-                    .filter(|stale| !self.ledger.ended.covers(stale, now))
+                    .filter(|stale| !self.memory.revocations.covers(stale, now))
             }));
         }
         Ok(all)
     }
 
-    async fn end(&self, live: &Live, delay: Duration) -> Result<(), StoreError> {
+    async fn end(&self, active: &ActiveSession, delay: Duration) -> Result<(), StoreError> {
         let now = self.clock.now();
         match self.store.as_deref() {
-            Some(store) if delay.is_zero() || live.session.adopted => {
-                self.end_in_store(store, &live.key).await.map(drop)
+            Some(store) if delay.is_zero() || active.session.adopted => {
+                self.end_in_store(store, &active.key).await.map(drop)
             }
             Some(store) => {
-                self.update_in_store(store, &live.key, |session| Session {
+                self.update_in_store(store, &active.key, |session| Session {
                     expires: session.expires.min(now + delay),
                     ..session
                 })
                 .await
             }
             None => {
-                self.ledger.ended.add_session(
-                    &live.key,
-                    &live.session,
+                self.memory.revocations.add_session(
+                    &active.key,
+                    &active.session,
                     delay,
-                    live.session.expires,
+                    active.session.expires,
                     now,
                 );
                 Ok(())
@@ -229,13 +240,13 @@ impl Sessions {
     pub async fn end_scope(
         &self,
         scope: Scope<'_>,
-        spare: Option<&Live>,
+        spare: Option<&ActiveSession>,
     ) -> Result<usize, StoreError> {
-        let (spare, now) = (spare.map(|live| live.key.as_str()), self.clock.now());
+        let (spare, now) = (spare.map(|active| active.key.as_str()), self.clock.now());
         match self.store.as_deref() {
             Some(store) => self.end_scope_in_store(store, &scope.name(), spare).await,
             None => {
-                self.ledger.ended.add_scope(
+                self.memory.revocations.add_scope(
                     scope.name(),
                     spare,
                     now + self.config.session.lifetime,
@@ -248,7 +259,7 @@ impl Sessions {
 
     /// Forgets what has expired.
     pub async fn sweep(&self) -> Result<(), StoreError> {
-        self.ledger.ended.sweep(self.clock.now());
+        self.memory.revocations.sweep(self.clock.now());
         self.cache.sweep();
         match self.store.as_deref() {
             Some(store) => store.sweep().await,
@@ -257,23 +268,27 @@ impl Sessions {
     }
 
     /// Whether the browser is due a new cookie. If so, [`Self::cookie_update`] makes it.
-    pub fn wants_update(&self, live: &Live, now: Time) -> bool {
-        live.resend
+    pub fn wants_update(&self, active: &ActiveSession, now: Time) -> bool {
+        active.resend
             || self.store.is_none()
-                && now.since(live.session.seen) >= self.idle_step(Duration::from_secs(3600))
+                && now.since(active.session.seen) >= self.idle_step(Duration::from_secs(3600))
     }
 
     /// Called as the answer leaves, so that a slow answer cannot put back a cookie that a refresh
     /// or sign-out has replaced meanwhile.
-    pub fn cookie_update(&self, live: &Arc<Live>, request: &HeaderMap) -> Vec<HeaderValue> {
+    pub fn cookie_update(
+        &self,
+        active: &Arc<ActiveSession>,
+        request: &HeaderMap,
+    ) -> Vec<HeaderValue> {
         let now = self.clock.now();
-        let live = self
-            .newest_in_cookie(live.clone(), now)
-            .filter(|live| !self.ledger.ended.covers(live, now));
-        let Some(live) = live else { return Vec::new() };
-        self.ledger.slid.insert(live.key.clone(), now);
-        let session = Session { seen: now, ..live.session.clone() };
-        self.set_cookie(&live.ticket, &session, request).unwrap_or_default()
+        let active = self
+            .newest_in_cookie(active.clone(), now)
+            .filter(|active| !self.memory.revocations.covers(active, now));
+        let Some(active) = active else { return Vec::new() };
+        self.memory.slid.insert(active.key.clone(), now);
+        let session = Session { seen: now, ..active.session.clone() };
+        self.set_cookie(&active.ticket, &session, request).unwrap_or_default()
     }
 
     fn set_cookie(
@@ -305,12 +320,12 @@ impl Sessions {
             && session.grant.as_ref().is_none_or(|grant| known(&grant.provider))
     }
 
-    fn is_alive(&self, live: &Live, now: Time) -> bool {
-        let Live { session, key, .. } = live;
+    fn is_alive(&self, active: &ActiveSession, now: Time) -> bool {
+        let ActiveSession { session, key, .. } = active;
         let slid =
-            || self.ledger.slid.get(key).is_some_and(|seen| now < self.deadline(session, seen));
+            || self.memory.slid.get(key).is_some_and(|seen| now < self.deadline(session, seen));
         (now < self.deadline(session, session.seen) || slid())
-            && !self.ledger.ended.covers(live, now)
+            && !self.memory.revocations.covers(active, now)
     }
 
     /// The config in force counts too, so that shortening a limit affects existing sessions.

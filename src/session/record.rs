@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Device;
 use crate::clock::Time;
 use crate::identity::Identity;
-use crate::policy::Proof;
+use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,11 +23,11 @@ pub struct Session {
     pub transient: bool,
     /// What the sign-in was asked to prove, whether or not it did.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub asked: Proof,
+    pub asked: Assurance,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub grant: Option<Grant>,
+    pub grant: Option<ProviderTokens>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub account: Option<Tie>,
+    pub account: Option<AccountBinding>,
     /// Kept only in a store, where sessions can be listed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub device: Option<Device>,
@@ -38,14 +38,14 @@ pub struct Session {
 
 /// The local account that a session stands and falls with.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Tie {
+pub struct AccountBinding {
     pub id: String,
     pub epoch: i64,
 }
 
 /// The session's tie to an OAuth provider.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Grant {
+pub struct ProviderTokens {
     pub provider: String,
     /// The provider's own names for the user and for its session, as logout tokens give them.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -108,7 +108,7 @@ impl Session {
     /// The names of the scopes that this session shares with others.
     pub fn shared_scopes(&self) -> Vec<String> {
         let mut names = vec![Scope::User(&self.identity.user()).name()];
-        if let Some(Grant { provider, sub, sid, .. }) = &self.grant {
+        if let Some(ProviderTokens { provider, sub, sid, .. }) = &self.grant {
             names.extend(sub.as_deref().map(|sub| Scope::Subject { provider, sub }.name()));
             names.extend(sid.as_deref().map(|sid| Scope::ProviderSession { provider, sid }.name()));
         }

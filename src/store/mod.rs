@@ -1,11 +1,11 @@
 //! State that outlives a request: expiring values with compare-and-swap, and expiring sets.
 
+mod circuit_breaker;
 mod database;
-mod guard;
 mod lease;
 mod memory;
 mod redis;
-mod redis_link;
+mod redis_connection;
 mod sql;
 
 use std::fmt;
@@ -17,9 +17,9 @@ use async_trait::async_trait;
 use crate::clock::Clock;
 use crate::config::StoreConfig;
 use crate::request::Fault;
+use circuit_breaker::CircuitBreaker;
+pub use circuit_breaker::with_deadline;
 pub use database::{Database, Schema};
-use guard::Guarded;
-pub use guard::in_time;
 pub use lease::with_lease;
 pub use memory::Memory;
 
@@ -32,8 +32,12 @@ pub fn open(config: &StoreConfig, clock: &Clock) -> Option<Arc<dyn Store>> {
     Some(match config {
         StoreConfig::Cookie => return None,
         StoreConfig::Memory => Arc::new(Memory::new(MEMORY_BYTES, clock.clone())),
-        StoreConfig::Sql(database) => Arc::new(Guarded::new(sql::Sql::new(database.clone()))),
-        StoreConfig::Redis(server) => Arc::new(Guarded::new(redis::Redis::new(server.clone()))),
+        StoreConfig::Sql(database) => {
+            Arc::new(CircuitBreaker::new(sql::Sql::new(database.clone())))
+        }
+        StoreConfig::Redis(server) => {
+            Arc::new(CircuitBreaker::new(redis::Redis::new(server.clone())))
+        }
     })
 }
 

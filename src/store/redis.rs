@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use redis::{Cmd, cmd};
 
-use super::redis_link::Link;
+use super::redis_connection::RedisConnection;
 use super::{Expiring, Store, StoreError};
 use crate::config::RedisConfig;
 
@@ -26,11 +26,11 @@ return 1";
 const MEMBERS: &str = "
 return redis.call('ZRANGE', KEYS[1], 0, -1)";
 
-pub struct Redis(Link);
+pub struct Redis(RedisConnection);
 
 impl Redis {
     pub fn new(config: RedisConfig) -> Self {
-        Self(Link::new(config))
+        Self(RedisConnection::new(config))
     }
 }
 

@@ -8,7 +8,7 @@ use super::sink;
 
 /// What became of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum DecisionLabel {
     Allow,
     Deny,
     Login,
@@ -18,7 +18,7 @@ pub enum Verdict {
     Error,
 }
 
-impl Verdict {
+impl DecisionLabel {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Allow => "allow",
@@ -41,7 +41,7 @@ pub struct Access<'a> {
     pub elapsed: Duration,
     pub user: Option<&'a str>,
     pub rule: Option<&'a str>,
-    pub verdict: Verdict,
+    pub decision: DecisionLabel,
     pub traceparent: Option<&'a str>,
 }
 
@@ -54,7 +54,7 @@ impl Access<'_> {
                 .maybe("host", self.host)
                 .text("path", self.path)
                 .number("status", self.status)
-                .text("decision", self.verdict.as_str())
+                .text("decision", self.decision.as_str())
                 .maybe("rule", self.rule)
                 .maybe("user", self.user)
                 .text("client", &self.client.to_string())

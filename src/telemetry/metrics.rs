@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use thread_local::ThreadLocal;
 
-use super::Verdict;
+use super::DecisionLabel;
 
 /// Upper bounds, in microseconds.
 const BUCKETS: [u64; 12] = [
@@ -23,7 +23,7 @@ static REQUESTS: LazyLock<ThreadLocal<Mutex<ByRoute>>> = LazyLock::new(ThreadLoc
 static EVENTS: Mutex<BTreeMap<(&str, String), u64>> = Mutex::new(BTreeMap::new());
 static CONFIG_IS_CURRENT: AtomicBool = AtomicBool::new(true);
 
-type ByRoute = foldhash::HashMap<String, Vec<(Verdict, Requests)>>;
+type ByRoute = foldhash::HashMap<String, Vec<(DecisionLabel, Requests)>>;
 
 #[derive(Default)]
 struct Requests {
@@ -75,17 +75,17 @@ pub fn count_reload(succeeded: bool) {
     CONFIG_IS_CURRENT.store(succeeded, Ordering::Relaxed);
 }
 
-pub fn count_request(route: &str, verdict: Verdict, status: u16, elapsed: Duration) {
+pub fn count_request(route: &str, decision: DecisionLabel, status: u16, elapsed: Duration) {
     let mut routes = REQUESTS.get_or_default().lock();
-    let verdicts = match routes.get_mut(route) {
+    let decisions = match routes.get_mut(route) {
         Some(known) => known,
         None => routes.entry(route.into()).or_default(),
     };
-    let at = verdicts.iter().position(|known| known.0 == verdict).unwrap_or_else(|| {
-        verdicts.push((verdict, Requests::default()));
-        verdicts.len() - 1
+    let at = decisions.iter().position(|known| known.0 == decision).unwrap_or_else(|| {
+        decisions.push((decision, Requests::default()));
+        decisions.len() - 1
     });
-    let (requests, micros) = (&mut verdicts[at].1, elapsed.as_micros() as u64);
+    let (requests, micros) = (&mut decisions[at].1, elapsed.as_micros() as u64);
     requests.by_class[usize::from(status / 100 % 10)] += 1;
     requests.by_time[BUCKETS.partition_point(|&bound| bound < micros)] += 1;
     requests.micros += micros;
@@ -101,10 +101,10 @@ pub fn render() -> String {
 fn write_requests(out: &mut String) -> std::fmt::Result {
     let mut all = BTreeMap::<_, Requests>::new();
     for thread in REQUESTS.iter() {
-        for (route, verdicts) in &*thread.lock() {
-            for (verdict, own) in verdicts {
+        for (route, decisions) in &*thread.lock() {
+            for (decision, own) in decisions {
                 let sum = all
-                    .entry(labels([("route", &**route), ("decision", verdict.as_str())]))
+                    .entry(labels([("route", &**route), ("decision", decision.as_str())]))
                     .or_default();
                 let totals =
                     sum.by_class.iter_mut().chain(&mut sum.by_time).chain([&mut sum.micros]);

@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-pub use access::{Access, Verdict};
-pub use security::Security;
+pub use access::{Access, DecisionLabel};
+pub use security::SecurityEvent;
 pub use sink::flush;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]

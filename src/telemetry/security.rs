@@ -3,14 +3,14 @@
 use std::net::IpAddr;
 
 #[derive(Clone, Copy)]
-pub struct Security {
+pub struct SecurityEvent {
     name: &'static str,
     message: &'static str,
 }
 
 macro_rules! events {
     ($($constant:ident: $name:literal, $message:literal;)*) => {
-        impl Security {
+        impl SecurityEvent {
             $(pub const $constant: Self = Self { name: $name, message: $message };)*
         }
     };
@@ -40,7 +40,7 @@ events! {
     UNLINKED: "identity_unlinked", "an outside identity was unlinked";
 }
 
-impl Security {
+impl SecurityEvent {
     /// `user` is a user, or an address that is not known to be one. `link` is an outside identity, or its provider.
     pub fn log(self, user: Option<&str>, link: Option<&str>, client: IpAddr, request_id: &str) {
         super::metrics::SECURITY_EVENTS.count([self.name]);

@@ -258,7 +258,7 @@ fn client_auth(
                 checker.take(place, SigningKey::from_pem(&pem, file.private_key_id.take()))?;
             let chain = file.private_key_cert.as_ref().map(|path| checker.certificates(path));
             // Under `--no-secrets` the key may be a stand-in, which no certificate goes with.
-            if let Some(chain) = chain.filter(|_| !checker.has_stand_ins()) {
+            if let Some(chain) = chain.filter(|_| !checker.uses_placeholders()) {
                 let pair = KeyPair::new(chain, &pem, place, checker)?;
                 key.header.x5t = pair.0.cert.first().map(|own| thumbprint(own));
             }

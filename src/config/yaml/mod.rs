@@ -8,8 +8,8 @@ use std::collections::{HashMap, HashSet};
 
 use serde::de::DeserializeOwned;
 
+use super::placeholders;
 use super::problem::Problem;
-use super::stand_ins;
 use super::vars::{self, Vars};
 pub use read::did_you_mean;
 use tree::{Node, Value};
@@ -25,7 +25,7 @@ pub struct Document {
     skipped: HashSet<Place>,
     pub problems: Vec<Problem>,
     /// Under `--no-secrets`: a value for each secret file, by its path.
-    pub stand_ins: Option<HashMap<String, String>>,
+    pub placeholders: Option<HashMap<String, String>>,
 }
 
 impl Document {
@@ -37,17 +37,17 @@ impl Document {
         let mut secret_files = HashMap::new();
         let masked = vars.masks_headers.then(|| vars.masked());
         let expand = |keys: &[String], text: &str| {
-            let stand_in = |name: &str, starts| {
-                (if starts { stand_ins::whole } else { stand_ins::part })(keys, name)
+            let placeholder = |name: &str, starts| {
+                (if starts { placeholders::whole } else { placeholders::part })(keys, name)
             };
             let values =
                 masked.as_ref().filter(|_| keys.iter().any(|key| key == "headers")).unwrap_or(vars);
-            if vars.no_secrets { values.expand_or(text, stand_in) } else { values.expand(text) }
+            if vars.no_secrets { values.expand_or(text, placeholder) } else { values.expand(text) }
         };
         root.for_each_text(&mut Vec::new(), &mut |place, keys, text| match expand(keys, text) {
             Ok(expanded) if vars.no_secrets && keys.last().is_some_and(|key| key == "file") => {
                 secret_files.extend(
-                    stand_ins::whole(&keys[..keys.len() - 1], &expanded)
+                    placeholders::whole(&keys[..keys.len() - 1], &expanded)
                         .map(|value| (expanded.clone(), value)),
                 );
                 *text = expanded;
@@ -64,7 +64,7 @@ impl Document {
             }
         });
         problems.extend(unset_variables(unset));
-        Ok(Self { root, skipped, problems, stand_ins: vars.no_secrets.then_some(secret_files) })
+        Ok(Self { root, skipped, problems, placeholders: vars.no_secrets.then_some(secret_files) })
     }
 
     /// Reads what can be read. Nothing comes back if a part that `T` needs has a mistake.

@@ -8,15 +8,15 @@ use tokio::time::{Instant, sleep_until};
 use super::challenge::{BY_CODE, BY_LINK, Challenge, Purpose, code_hash, new_code, stamp};
 use super::limit::Limit;
 use crate::accounts::Account;
+use crate::humanize::duration_in_words;
 use crate::identity::Email;
 use crate::login::attempt::REMEMBERED;
 use crate::login::{Call, Login, ReturnTo};
-use crate::mail::Letter;
+use crate::mail::MailContent;
 use crate::pages::{AskForMail, with_cookies};
 use crate::request::{Fault, Reply, with_query};
 use crate::secret::random_text;
-use crate::telemetry::Security;
-use crate::words::in_words;
+use crate::telemetry::SecurityEvent;
 
 const LIFETIME: Duration = Duration::from_secs(30 * 60);
 /// No answer comes sooner, so that writing a mail does not show.
@@ -124,7 +124,7 @@ impl Login {
         to: &ReturnTo,
         lifetime: Duration,
     ) -> Result<Reply, Fault> {
-        self.charge(call, &Limit::mails(&email, call.visit.client), Some(email.as_str())).await?;
+        self.charge(call, &Limit::mails(&email, call.info.client), Some(email.as_str())).await?;
         let answer_at = Instant::now() + ANSWER_TIME;
         let account = self.account_at(purpose, &email).await?;
         let same_browser = purpose == Purpose::EmailLink
@@ -154,7 +154,7 @@ impl Login {
 
         let eligible = self.is_eligible(purpose, &challenge.email, account.as_ref());
         call.audit(
-            if eligible { Security::MAIL_REQUESTED } else { Security::MAIL_REFUSED },
+            if eligible { SecurityEvent::MAIL_REQUESTED } else { SecurityEvent::MAIL_REFUSED },
             Some(challenge.email.as_str()),
         );
         let letter = match (eligible, purpose) {
@@ -181,7 +181,7 @@ impl Login {
         token: &str,
         code: String,
         lifetime: Duration,
-    ) -> Letter<'static> {
+    ) -> MailContent<'static> {
         let (subject, opening, button) = match purpose {
             Purpose::EmailLink => ("Sign in to", "Open this link to sign in:", "Sign in"),
             Purpose::Register => (
@@ -195,18 +195,18 @@ impl Login {
                 "Reset password",
             ),
         };
-        Letter {
+        MailContent {
             subject: format!("{subject} {}", self.pages.site),
             link: with_query(&self.config.endpoint_url("verify"), &[(BY_LINK, token)]),
             code: Some(code),
-            lifetime: in_words(lifetime),
+            lifetime: duration_in_words(lifetime),
             opening,
             button,
         }
     }
 
-    fn letter_to_known_address(&self, to: &ReturnTo) -> Letter<'static> {
-        Letter {
+    fn letter_to_known_address(&self, to: &ReturnTo) -> MailContent<'static> {
+        MailContent {
             subject: format!("You already have an account at {}", self.pages.site),
             opening: "Someone tried to register this address, but it has an account. You can sign in, or reset your password, here:",
             button: "Sign in",

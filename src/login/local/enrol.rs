@@ -10,7 +10,7 @@ use crate::login::{Call, Login, ReturnTo};
 use crate::pages::{Enrol, Notice, RecoveryCodes};
 use crate::request::{Fault, Reply, with_query};
 use crate::session::derive_key;
-use crate::telemetry::Security;
+use crate::telemetry::SecurityEvent;
 
 impl Login {
     pub(super) async fn manage_totp(
@@ -35,8 +35,8 @@ impl Login {
         match action {
             "remove" => {
                 let account = self.change(owner, |account| account.set_totp(None)).await?;
-                call.audit(Security::TOTP_REMOVED, Some(&owner.live.user));
-                self.carry_on(
+                call.audit(SecurityEvent::TOTP_REMOVED, Some(&owner.active.user));
+                self.reissue_session(
                     call,
                     owner,
                     &account,
@@ -51,7 +51,7 @@ impl Login {
                     account.totp.iter_mut().for_each(|totp| totp.set_recovery_codes(&codes))
                 })
                 .await?;
-                call.audit(Security::RECOVERY_CODES_REPLACED, Some(&owner.live.user));
+                call.audit(SecurityEvent::RECOVERY_CODES_REPLACED, Some(&owner.active.user));
                 Ok(self.page(call, StatusCode::OK, &RecoveryCodes { codes: &codes, next: &back }))
             }
             _ => Err(Fault::bad_request("The form names no action.")),
@@ -67,25 +67,25 @@ impl Login {
     ) -> Result<Reply, Fault> {
         // The same for the whole session, as phones reload the page on the way back from the app.
         let mut totp = Totp::new(
-            &owner.live.derive(&derive_key(&self.config.session.secrets[0], "totp enrolment"))
+            &owner.active.derive(&derive_key(&self.config.session.secrets[0], "totp enrolment"))
                 [..20],
         );
         if call.is_post() {
             let limits = Limit::second_factors(&owner.account.id);
-            self.charge(call, &limits, Some(&owner.live.user)).await?;
+            self.charge(call, &limits, Some(&owner.active.user)).await?;
             if totp.spend(call.params.get("code").unwrap_or_default(), self.clock.now()).is_some() {
                 self.refund(&limits).await;
                 let codes = Totp::new_recovery_codes();
                 totp.set_recovery_codes(&codes);
                 let account =
                     self.change(owner, |account| account.set_totp(Some(totp.clone()))).await?;
-                call.audit(Security::TOTP_ENROLLED, Some(&owner.live.user));
+                call.audit(SecurityEvent::TOTP_ENROLLED, Some(&owner.active.user));
                 let page = self.page(
                     call,
                     StatusCode::OK,
                     &RecoveryCodes { codes: &codes, next: to.as_str() },
                 );
-                return self.carry_on(call, owner, &account, true, page).await;
+                return self.reissue_session(call, owner, &account, true, page).await;
             }
         }
         if let Some(reply) = self.unless_fresh(

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use http::HeaderValue;
 
-use super::holds;
+use super::is_current;
 use crate::accounts::Account;
 use crate::login::{Call, Login};
 use crate::request::Fault;
 use crate::secret::random_text;
-use crate::session::{Session, Tie};
+use crate::session::{AccountBinding, Session};
 
-/// A stored format: the cookie holds a sealed [`Tie`] and a random id, and signs nobody in.
+/// A stored format: the cookie holds a sealed [`AccountBinding`] and a random id, and signs nobody in.
 const KNOWN: &str = ".known";
 const LIFETIME: Duration = Duration::from_secs(180 * 24 * 3600);
 
@@ -28,7 +28,7 @@ impl Login {
                 self.forms.seal(KNOWN, &(tie, random_text::<9>()), self.clock.now() + LIFETIME);
             self.sessions.cookies.set(KNOWN, &sealed, LIFETIME)
         });
-        let mut lines = self.sessions.begin(session, &call.head.headers, call.visit.client).await?;
+        let mut lines = self.sessions.begin(session, &call.head.headers, call.info.client).await?;
         lines.extend(known);
         Ok(lines)
     }
@@ -40,7 +40,8 @@ impl Login {
         account: Option<&Account>,
     ) -> Option<String> {
         let sealed = self.sessions.cookies.get(&call.head.headers, KNOWN)?;
-        let (tie, id): (Tie, String) = self.forms.open(KNOWN, sealed, self.clock.now())?.value;
-        account.filter(|account| tie.id == account.id && holds(&tie, account)).map(|_| id)
+        let (tie, id): (AccountBinding, String) =
+            self.forms.open(KNOWN, sealed, self.clock.now())?.value;
+        account.filter(|account| tie.id == account.id && is_current(&tie, account)).map(|_| id)
     }
 }

@@ -13,7 +13,7 @@ use crate::request::Fault;
 use crate::secret::{base64url, hmac_sha256};
 use crate::session::derive_key;
 use crate::store::StoreError;
-use crate::telemetry::Security;
+use crate::telemetry::SecurityEvent;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 
@@ -88,7 +88,7 @@ impl Login {
             if let Err(wait) =
                 self.count(limit, |count| (count < limit.max).then_some(count + 1)).await?
             {
-                call.audit(Security::RATE_LIMITED, user);
+                call.audit(SecurityEvent::RATE_LIMITED, user);
                 return Err(Fault::too_many(wait));
             }
         }

@@ -9,12 +9,12 @@ use super::Owner;
 use crate::accounts::Link;
 use crate::identity::Identity;
 use crate::login::attempt::Attempt;
-use crate::login::oauth::Wish;
+use crate::login::oauth::AuthorizeOptions;
 use crate::login::{Call, Login, ReturnTo};
-use crate::pages::{ConfirmLink, LinkRow, Notice, WaysIn};
+use crate::pages::{ConfirmLink, LinkRow, Notice, SignInMethods};
 use crate::request::{Fault, Reply};
-use crate::session::{Grant, Live, Session};
-use crate::telemetry::Security;
+use crate::session::{ActiveSession, ProviderTokens, Session};
+use crate::telemetry::SecurityEvent;
 
 const TIME_TO_CONFIRM: Duration = Duration::from_secs(600);
 
@@ -62,11 +62,11 @@ impl Login {
                 ..local.identity(&account)
             },
             // The account answers for the session now. What stays lets the provider's logout end it.
-            grant: session.grant.map(|grant| Grant {
+            grant: session.grant.map(|grant| ProviderTokens {
                 provider: grant.provider,
                 sub: grant.sub,
                 sid: grant.sid,
-                ..Grant::default()
+                ..ProviderTokens::default()
             }),
             ..Session::default()
         };
@@ -82,7 +82,7 @@ impl Login {
             (owner.local.accounts, &owner.account.id, self.config.endpoint("account"));
         if let Some(token) = call.params.get("confirm") {
             let Some(link) = self.forms.open::<Link>(
-                &format!("link {}", owner.live.key),
+                &format!("link {}", owner.active.key),
                 token,
                 self.clock.now(),
             ) else {
@@ -92,8 +92,8 @@ impl Login {
                 return Ok(self.back_to_account(call, Notice::LINK_TAKEN));
             }
             call.audit_link(
-                Security::LINKED,
-                &owner.live.user,
+                SecurityEvent::LINKED,
+                &owner.active.user,
                 &format!("{}:{}", link.value.provider, link.value.subject),
             );
             return Ok(self.back_to_account(call, Notice::LINKED));
@@ -102,14 +102,14 @@ impl Login {
             return Ok(reply);
         }
         if let Some(provider) = call.params.get("link").and_then(|id| self.provider(id)) {
-            let wish = Wish { other_account: true, ..Wish::default() };
+            let wish = AuthorizeOptions { other_account: true, ..AuthorizeOptions::default() };
             return self
                 .leave_for(
                     provider,
                     call,
                     &ReturnTo::own(&back, &self.config),
                     wish,
-                    Some(&owner.live.key),
+                    Some(&owner.active.key),
                 )
                 .await;
         }
@@ -122,20 +122,23 @@ impl Login {
             return Ok(call.redirect(&back));
         }
         let account = self.change(owner, |account| account.epoch += 1).await?;
-        call.audit_link(Security::UNLINKED, &owner.live.user, &provider.id);
-        self.carry_on(
+        call.audit_link(SecurityEvent::UNLINKED, &owner.active.user, &provider.id);
+        self.reissue_session(
             call,
             owner,
             &account,
-            owner.live.session.identity.mfa,
+            owner.active.session.identity.mfa,
             self.back_to_account(call, Notice::UNLINKED),
         )
         .await
     }
 
     /// The part of the account page that only a local account has.
-    pub(in crate::login) async fn ways_in(&self, live: &Live) -> Result<Option<WaysIn<'_>>, Fault> {
-        let Some(Owner { local, account, .. }) = self.owner(live).await? else { return Ok(None) };
+    pub(in crate::login) async fn sign_in_methods(
+        &self,
+        active: &ActiveSession,
+    ) -> Result<Option<SignInMethods<'_>>, Fault> {
+        let Some(Owner { local, account, .. }) = self.owner(active).await? else { return Ok(None) };
         let links = local.accounts.links(&account.id).await?;
         let rows = self.oauth.iter().map(|provider| LinkRow {
             id: &provider.id,
@@ -145,7 +148,7 @@ impl Login {
                 .find(|link| link.provider == provider.id)
                 .map(|link| link.label.clone()),
         });
-        Ok(Some(WaysIn {
+        Ok(Some(SignInMethods {
             recovery_codes_left: account.recovery_codes_left(),
             links: rows.collect(),
         }))

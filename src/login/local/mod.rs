@@ -23,11 +23,11 @@ use crate::config::PasswordRules;
 use crate::identity::Identity;
 use crate::pages::{Notice, Page};
 use crate::request::{Fault, Reply};
-use crate::session::{Live, Session};
-use crate::telemetry::Security;
+use crate::session::{ActiveSession, Session};
+use crate::telemetry::SecurityEvent;
 use challenge::Purpose;
 use second_factor::Pending;
-use tie::{holds, tie};
+use tie::{is_current, tie};
 
 /// For this long after a sign-in, the ways into the account can be changed.
 const FRESH: Duration = Duration::from_secs(600);
@@ -43,7 +43,7 @@ struct Local<'a> {
 /// Someone who is signed in to a local account.
 struct Owner<'a> {
     local: Local<'a>,
-    live: &'a Live,
+    active: &'a ActiveSession,
     account: Arc<Account>,
 }
 
@@ -75,8 +75,13 @@ impl Login {
     }
 
     /// The endpoints below `account/`.
-    pub async fn setting(&self, name: &str, call: &Call<'_>, live: &Live) -> Result<Reply, Fault> {
-        let owner = self.owner(live).await?.ok_or_else(Fault::not_found)?;
+    pub async fn setting(
+        &self,
+        name: &str,
+        call: &Call<'_>,
+        active: &ActiveSession,
+    ) -> Result<Reply, Fault> {
+        let owner = self.owner(active).await?.ok_or_else(Fault::not_found)?;
         match name {
             "password" => self.change_password(call, &owner).await,
             "totp" => self.manage_totp(call, &owner).await,
@@ -89,12 +94,12 @@ impl Login {
     pub(super) async fn local_step_up(
         &self,
         call: &Call<'_>,
-        live: &Live,
+        active: &ActiveSession,
         mfa: bool,
         to: &ReturnTo,
     ) -> Result<Option<Reply>, Fault> {
-        Ok(match self.owner(live).await? {
-            _ if !mfa || live.session.identity.mfa => Some(self.sign_in_again(call, to)),
+        Ok(match self.owner(active).await? {
+            _ if !mfa || active.session.identity.mfa => Some(self.sign_in_again(call, to)),
             Some(_) => {
                 Some(call.redirect(&self.link(call, "account/totp", &[("rd", to.as_str())])))
             }
@@ -113,7 +118,7 @@ impl Login {
         let session = Session { account: account.map(tie), ..session };
         match account {
             Some(account) if account.disabled => {
-                call.audit(Security::DISABLED, Some(&session.identity.user()));
+                call.audit(SecurityEvent::DISABLED, Some(&session.identity.user()));
                 Err(Fault::forbidden(
                     "This account is disabled. Please ask this site’s administrator.",
                 ))
@@ -133,7 +138,7 @@ impl Login {
     /// A stolen cookie must not be enough to add or remove a way into the account.
     fn unless_fresh(&self, call: &Call<'_>, owner: &Owner<'_>, back: &str) -> Option<Reply> {
         let fresh = owner
-            .live
+            .active
             .session
             .identity
             .signed_in

@@ -5,16 +5,16 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::limit::Limit;
-use super::{Local, Owner, holds};
-use crate::accounts::passwords::{self, Verdict};
+use super::{Local, Owner, is_current};
+use crate::accounts::passwords::{self, PasswordCheck};
 use crate::accounts::{Account, login_name};
 use crate::identity::Identity;
 use crate::login::{Call, Login, ReturnTo};
 use crate::pages::{ChangePassword, Notice};
 use crate::request::{Fault, Reply};
 use crate::secret::Secret;
-use crate::session::{Scope, Session, Tie};
-use crate::telemetry::{Security, metrics};
+use crate::session::{AccountBinding, Scope, Session};
+use crate::telemetry::{SecurityEvent, metrics};
 
 /// No refusal comes sooner, so that an imported hash does not stand out by its speed.
 const REFUSAL_TIME: Duration = Duration::from_millis(400);
@@ -59,19 +59,19 @@ impl Login {
         if self.check_password(call, local, login).await?.is_none() {
             return Ok(page(Some("That is not your current password.")));
         }
-        self.charge(call, &[Limit::attempts_from(call.visit.client)], Some(&owner.live.user))
+        self.charge(call, &[Limit::attempts_from(call.info.client)], Some(&owner.active.user))
             .await?;
         let hash = match self.new_password(call, local, login).await? {
             Ok(hash) => hash,
             Err(complaint) => return Ok(page(Some(&complaint))),
         };
         let account = self.change(owner, |account| account.set_password(hash.clone())).await?;
-        call.audit(Security::PASSWORD_CHANGED, Some(&owner.live.user));
-        self.carry_on(
+        call.audit(SecurityEvent::PASSWORD_CHANGED, Some(&owner.active.user));
+        self.reissue_session(
             call,
             owner,
             &account,
-            owner.live.session.identity.mfa,
+            owner.active.session.identity.mfa,
             self.back_to_account(call, Notice::PASSWORD_CHANGED),
         )
         .await
@@ -82,15 +82,16 @@ impl Login {
         &self,
         call: &Call<'_>,
         local: Local<'_>,
-        tie: &Tie,
+        tie: &AccountBinding,
         hash: &Secret,
     ) -> Result<Option<Account>, Fault> {
         local.accounts.unlink_all(&tie.id).await?;
-        let reset =
-            |account: &mut Account| holds(tie, account).then(|| account.set_password(hash.clone()));
+        let reset = |account: &mut Account| {
+            is_current(tie, account).then(|| account.set_password(hash.clone()))
+        };
         let Some(account) = local.accounts.update(&tie.id, reset).await? else { return Ok(None) };
         let user = local.user(&account);
-        call.audit(Security::PASSWORD_RESET, Some(&user));
+        call.audit(SecurityEvent::PASSWORD_RESET, Some(&user));
         self.sessions.end_scope(Scope::User(&user), None).await?;
         Ok(Some(account))
     }
@@ -118,8 +119,10 @@ impl Login {
         let (password, rules) =
             (Secret::new(call.params.get("new_password").unwrap_or_default()), local.rules.clone());
         let (login, site) = (login.to_owned(), self.config.public_url.host.clone());
-        passwords::slowly(move || passwords::accept(password.expose(), &rules, &[&login, &site]))
-            .await
+        passwords::run_on_hash_thread(move || {
+            passwords::accept(password.expose(), &rules, &[&login, &site])
+        })
+        .await
     }
 
     /// The account, if the form's password is its own.
@@ -135,21 +138,21 @@ impl Login {
         let user = account.as_ref().map(|account| local.user(account));
         let limits = match self.known_browser(call, account.as_ref()) {
             Some(browser) => vec![Limit::passwords_in(&browser)],
-            None => Limit::passwords(&login, call.visit.client).into(),
+            None => Limit::passwords(&login, call.info.client).into(),
         };
         self.charge(call, &limits, user.as_deref()).await?;
 
         let password = Secret::new(call.params.get("password").unwrap_or_default());
         let stored = account.as_ref().and_then(|account| account.password_hash.clone());
-        let verdict = passwords::slowly(move || {
+        let verdict = passwords::run_on_hash_thread(move || {
             passwords::verify(password.expose(), stored.as_ref().map(Secret::expose))
         })
         .await;
         if verdict.is_err() {
             self.refund(&limits).await;
         }
-        let (Verdict::Right(better), Some(account)) = (verdict?, account) else {
-            call.audit(Security::WRONG_PASSWORD, user.as_deref());
+        let (PasswordCheck::Right(better), Some(account)) = (verdict?, account) else {
+            call.audit(SecurityEvent::WRONG_PASSWORD, user.as_deref());
             sleep_until(started + REFUSAL_TIME).await;
             return Ok(None);
         };

@@ -5,14 +5,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::limit::Limit;
-use super::{holds, tie};
+use super::{is_current, tie};
 use crate::accounts::{Account, Totp};
 use crate::login::{Call, Login, ReturnTo};
 use crate::pages::{Notice, SecondFactor, with_cookies};
 use crate::request::{Fault, Reply};
 use crate::secret::Secret;
 use crate::session::Session;
-use crate::telemetry::{Security, metrics};
+use crate::telemetry::{SecurityEvent, metrics};
 
 const PENDING: &str = ".pending";
 const LIFETIME: Duration = Duration::from_secs(600);
@@ -61,22 +61,22 @@ impl Login {
         // Nobody can guess a recovery code, so it also works while another's guesses hold up the app's.
         let recovery = Totp::is_recovery_code(code);
         let limits = if recovery {
-            vec![Limit::attempts_from(call.visit.client)]
+            vec![Limit::attempts_from(call.info.client)]
         } else {
             Limit::second_factors(&before.id).into()
         };
         self.charge(call, &limits, Some(&user)).await?;
         let spend = |account: &mut Account| {
-            holds(&before, account).then_some(account)?.totp.as_mut()?.spend(code, now)
+            is_current(&before, account).then_some(account)?.totp.as_mut()?.spend(code, now)
         };
         if local.accounts.update(&before.id, spend).await?.is_none() {
-            call.audit(Security::WRONG_SECOND_FACTOR, Some(&user));
+            call.audit(SecurityEvent::WRONG_SECOND_FACTOR, Some(&user));
             metrics::LOGINS.count([&session.identity.provider, "failure"]);
             return Ok(page(Some("That code is not right, or was already used.")));
         }
         self.refund(&limits).await;
         if recovery {
-            call.audit(Security::RECOVERY_CODE_USED, Some(&user));
+            call.audit(SecurityEvent::RECOVERY_CODE_USED, Some(&user));
         }
         if let Some(hash) = new_password {
             let Some(account) = self.reset_password(call, local, &before, &hash).await? else {

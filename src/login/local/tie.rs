@@ -8,13 +8,13 @@ use crate::identity::Identity;
 use crate::login::{Call, Login};
 use crate::pages::{Notice, with_cookies};
 use crate::request::{Fault, Reply};
-use crate::session::{Live, Scope, Session, Tie};
+use crate::session::{AccountBinding, ActiveSession, Scope, Session};
 
-pub fn tie(account: &Account) -> Tie {
-    Tie { id: account.id.clone(), epoch: account.epoch }
+pub fn tie(account: &Account) -> AccountBinding {
+    AccountBinding { id: account.id.clone(), epoch: account.epoch }
 }
 
-pub fn holds(tie: &Tie, account: &Account) -> bool {
+pub fn is_current(tie: &AccountBinding, account: &Account) -> bool {
     account.epoch == tie.epoch && !account.disabled
 }
 
@@ -30,15 +30,15 @@ impl Login {
     pub(in crate::login) async fn end_others_of_account(
         &self,
         call: &Call<'_>,
-        live: &Live,
+        active: &ActiveSession,
     ) -> Result<Option<Reply>, Fault> {
-        let Some(owner) = self.owner(live).await? else { return Ok(None) };
+        let Some(owner) = self.owner(active).await? else { return Ok(None) };
         let account = self.change(&owner, |account| account.epoch += 1).await?;
-        self.carry_on(
+        self.reissue_session(
             call,
             &owner,
             &account,
-            live.session.identity.mfa,
+            active.session.identity.mfa,
             self.back_to_account(call, Notice::SESSIONS_ENDED),
         )
         .await
@@ -46,25 +46,28 @@ impl Login {
     }
 
     /// A session as its account now has it. Nothing comes back if the account has ended it.
-    pub async fn with_account(&self, live: Arc<Live>) -> Result<Option<Arc<Live>>, Fault> {
+    pub async fn with_account(
+        &self,
+        active: Arc<ActiveSession>,
+    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
         if let (Some(accounts), Some(email), None) =
-            (&self.accounts, &live.session.identity.email, &live.session.account)
+            (&self.accounts, &active.session.identity.email, &active.session.account)
         {
             // The address has got an account since this email link was used.
             let untouched =
                 accounts.recent(email.as_str()).await?.is_none_or(|account| account.epoch == 0);
-            return Ok(untouched.then_some(live));
+            return Ok(untouched.then_some(active));
         }
-        Ok(match self.account_of(&live.session).await? {
-            Some(account) if self.is_account(&live.session.identity) => {
-                Some(live.with_groups(&account.groups))
+        Ok(match self.account_of(&active.session).await? {
+            Some(account) if self.is_account(&active.session.identity) => {
+                Some(active.with_groups(&account.groups))
             }
-            account => account.map(|_| live),
+            account => account.map(|_| active),
         })
     }
 
     /// After a change that raised the account's epoch: this browser alone stays signed in.
-    pub(super) async fn carry_on(
+    pub(super) async fn reissue_session(
         &self,
         call: &Call<'_>,
         owner: &Owner<'_>,
@@ -72,7 +75,7 @@ impl Login {
         mfa: bool,
         reply: Reply,
     ) -> Result<Reply, Fault> {
-        let old = &owner.live.session;
+        let old = &owner.active.session;
         let session = Session {
             identity: Identity {
                 mfa,
@@ -84,7 +87,7 @@ impl Login {
             grant: old.grant.clone(),
             ..Session::default()
         };
-        self.sessions.end_scope(Scope::User(&owner.live.user), None).await?;
+        self.sessions.end_scope(Scope::User(&owner.active.user), None).await?;
         Ok(with_cookies(reply, self.begin_session(call, session).await?))
     }
 
@@ -98,7 +101,7 @@ impl Login {
         let changed = owner
             .local
             .accounts
-            .update(&tie.id, |account| holds(&tie, account).then(|| change(account)));
+            .update(&tie.id, |account| is_current(&tie, account).then(|| change(account)));
         changed
             .await?
             .ok_or_else(|| Fault::forbidden("Your account has just changed. Please sign in again."))
@@ -109,11 +112,14 @@ impl Login {
         self.config.password().is_some_and(|(provider, _)| provider == identity.provider)
     }
 
-    pub(super) async fn owner<'a>(&'a self, live: &'a Live) -> Result<Option<Owner<'a>>, Fault> {
-        let Some(local) = self.local().filter(|_| self.is_account(&live.session.identity)) else {
+    pub(super) async fn owner<'a>(
+        &'a self,
+        active: &'a ActiveSession,
+    ) -> Result<Option<Owner<'a>>, Fault> {
+        let Some(local) = self.local().filter(|_| self.is_account(&active.session.identity)) else {
             return Ok(None);
         };
-        Ok(self.account_of(&live.session).await?.map(|account| Owner { local, live, account }))
+        Ok(self.account_of(&active.session).await?.map(|account| Owner { local, active, account }))
     }
 
     pub(super) async fn account_of(
@@ -129,6 +135,6 @@ impl Login {
             accounts.forget(&tie.id);
             account = accounts.recent(&tie.id).await?;
         }
-        Ok(account.filter(|account| holds(tie, account)))
+        Ok(account.filter(|account| is_current(tie, account)))
     }
 }

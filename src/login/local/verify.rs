@@ -5,19 +5,19 @@ use super::limit::Limit;
 use super::second_factor::Pending;
 use super::{Local, tie};
 use crate::accounts::{Account, passwords, plain_text};
+use crate::humanize::duration_in_words;
 use crate::identity::{Claims, Email, Identity};
 use crate::login::{Call, Login, ReturnTo};
 use crate::pages::{Notice, Verify};
 use crate::request::{Fault, Reply};
 use crate::secret::Secret;
 use crate::session::Session;
-use crate::telemetry::Security;
-use crate::words::in_words;
+use crate::telemetry::SecurityEvent;
 
 const WRONG_CODE: &str = "That code is not right.";
 
 /// A challenge as one request presents it.
-struct Answer<'a> {
+struct Submission<'a> {
     challenge: Challenge,
     token: (&'static str, &'a str),
     /// Absent for the link.
@@ -34,10 +34,9 @@ impl Login {
         let challenge = &answer.challenge;
         if challenge.is_used(&*self.store).await? {
             // The link was opened in another tab.
-            let done = call
-                .session
-                .as_ref()
-                .is_some_and(|live| live.session.identity.email.as_ref() == Some(&challenge.email));
+            let done = call.session.as_ref().is_some_and(|active| {
+                active.session.identity.email.as_ref() == Some(&challenge.email)
+            });
             return Ok(if done {
                 call.redirect(answer.to.as_str())
             } else {
@@ -52,7 +51,7 @@ impl Login {
             .as_ref()
             .is_some_and(|mark| !self.attempts.is_browser(mark, &call.head.headers))
         {
-            call.audit(Security::WRONG_BROWSER, Some(challenge.email.as_str()));
+            call.audit(SecurityEvent::WRONG_BROWSER, Some(challenge.email.as_str()));
             let sentence = "This link works only in the browser that asked for it. Open it there, or enter the code from the mail there.";
             return Err(Fault {
                 title: "Use the browser that asked",
@@ -66,18 +65,18 @@ impl Login {
         }
     }
 
-    fn read_answer<'a>(&self, call: &'a Call<'_>) -> Option<Answer<'a>> {
+    fn read_answer<'a>(&self, call: &'a Call<'_>) -> Option<Submission<'a>> {
         let token =
             [BY_LINK, BY_CODE].into_iter().find_map(|by| Some((by, call.params.get(by)?)))?;
         let challenge: Challenge = self.forms.open(token.0, token.1, self.clock.now())?.value;
         self.lifetime_of(challenge.purpose)?;
         let code = (token.0 == BY_CODE).then(|| call.params.get("code").unwrap_or_default());
-        Some(Answer { to: ReturnTo::own(&challenge.to, &self.config), challenge, token, code })
+        Some(Submission { to: ReturnTo::own(&challenge.to, &self.config), challenge, token, code })
     }
 
-    async fn judge(&self, call: &Call<'_>, answer: &Answer<'_>) -> Result<Reply, Fault> {
+    async fn judge(&self, call: &Call<'_>, answer: &Submission<'_>) -> Result<Reply, Fault> {
         let Challenge { purpose, email, .. } = &answer.challenge;
-        let limits = [Limit::attempts_from(call.visit.client)];
+        let limits = [Limit::attempts_from(call.info.client)];
         self.charge(call, &limits, Some(email.as_str())).await?;
 
         // A wrong code must not cost a hash, and a weak password must not use the challenge up.
@@ -136,7 +135,7 @@ impl Login {
     async fn unless_right(
         &self,
         call: &Call<'_>,
-        answer: &Answer<'_>,
+        answer: &Submission<'_>,
         spend: bool,
     ) -> Result<Option<Reply>, Fault> {
         let site_wide = Vec::from_iter(answer.code.map(|_| Limit::codes()));
@@ -151,7 +150,7 @@ impl Login {
             Outcome::Used => Some(self.ask_again(call, answer, Notice::CODE_USED)),
             Outcome::Locked => Some(self.ask_again(call, answer, Notice::CODE_LOCKED)),
             Outcome::Wrong => {
-                call.audit(Security::WRONG_CODE, Some(answer.challenge.email.as_str()));
+                call.audit(SecurityEvent::WRONG_CODE, Some(answer.challenge.email.as_str()));
                 Some(self.verify_page(call, answer, Some(WRONG_CODE)))
             }
         })
@@ -189,10 +188,10 @@ impl Login {
         Ok(added
             .ok()
             .map(|()| account)
-            .inspect(|account| call.audit(Security::REGISTERED, Some(&local.user(account)))))
+            .inspect(|account| call.audit(SecurityEvent::REGISTERED, Some(&local.user(account)))))
     }
 
-    fn verify_page(&self, call: &Call<'_>, answer: &Answer<'_>, error: Option<&str>) -> Reply {
+    fn verify_page(&self, call: &Call<'_>, answer: &Submission<'_>, error: Option<&str>) -> Reply {
         let Challenge { purpose, email, .. } = &answer.challenge;
         let page = Verify {
             purpose: purpose.endpoint(),
@@ -204,7 +203,7 @@ impl Login {
                 .local()
                 .filter(|_| *purpose != Purpose::EmailLink)
                 .map(|local| passwords::describe(local.rules)),
-            lifetime: in_words(self.lifetime_of(*purpose).unwrap_or_default()),
+            lifetime: duration_in_words(self.lifetime_of(*purpose).unwrap_or_default()),
             remember: call.params.get("remember").is_some(),
             has_code: answer.code.is_none() || error.is_some_and(|error| error != WRONG_CODE),
             ask_again: self.where_to_ask(call, answer),
@@ -213,11 +212,15 @@ impl Login {
         self.form_page(call, &page)
     }
 
-    fn ask_again(&self, call: &Call<'_>, answer: &Answer<'_>, notice: Notice) -> Reply {
+    fn ask_again(&self, call: &Call<'_>, answer: &Submission<'_>, notice: Notice) -> Reply {
         self.redirect_with(call, &self.where_to_ask(call, answer), notice)
     }
 
-    fn where_to_ask(&self, call: &Call<'_>, Answer { challenge, to, .. }: &Answer<'_>) -> String {
+    fn where_to_ask(
+        &self,
+        call: &Call<'_>,
+        Submission { challenge, to, .. }: &Submission<'_>,
+    ) -> String {
         self.link(
             call,
             challenge.purpose.endpoint(),

@@ -8,15 +8,15 @@ use url::Url;
 
 use super::{Failure, Provider};
 use crate::login::attempt::Attempt;
-use crate::policy::Proof;
+use crate::policy::Assurance;
 
 /// Any `max_age` obliges a provider to report `auth_time`. Ten years ask for nothing else.
 const ANY_AGE: &str = "315360000";
 
 /// What a sign-in should do beyond the usual.
 #[derive(Clone, Copy, Default)]
-pub struct Wish {
-    pub proof: Proof,
+pub struct AuthorizeOptions {
+    pub proof: Assurance,
     pub other_account: bool,
 }
 
@@ -25,7 +25,7 @@ impl Provider {
         &self,
         state: String,
         attempt: &Attempt,
-        wish: Wish,
+        wish: AuthorizeOptions,
     ) -> Result<Url, Failure> {
         let client = BasicClient::new(ClientId::new(self.config.client_id.clone()))
             .set_auth_uri(AuthUrl::from_url(self.metadata().await?.authorize.clone()))
@@ -44,7 +44,7 @@ impl Provider {
         Ok(request.url().0)
     }
 
-    fn extra_params(&self, wish: Wish) -> Vec<(String, String)> {
+    fn extra_params(&self, wish: AuthorizeOptions) -> Vec<(String, String)> {
         let config = &self.config;
         let mut params = config.authorize_params.clone();
         if config.reports_auth_time

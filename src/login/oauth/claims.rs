@@ -26,13 +26,13 @@ const TOKEN_CLAIMS: [&str; 12] = [
 ];
 
 /// Which claims a session keeps.
-pub struct Keep {
+pub struct ClaimFilter {
     /// What `session.claims` lists.
     listed: Option<Vec<String>>,
     in_use: BTreeSet<String>,
 }
 
-impl Keep {
+impl ClaimFilter {
     pub fn new(config: &Config) -> Self {
         Self { listed: config.session.claims.clone(), in_use: config.claims_in_use.clone() }
     }
@@ -60,7 +60,7 @@ pub fn is_under(name: &str, key: &str) -> bool {
 pub fn identity(
     provider: &str,
     config: &OAuthConfig,
-    keep: &Keep,
+    keep: &ClaimFilter,
     claims: &Claims,
 ) -> Result<Identity, Failure> {
     let map = &config.claims;

@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::Failure;
-use super::http::{Answer, Http, all_pages};
+use super::http::{Http, ProviderResponse, all_pages};
 use crate::identity::Claims;
 use crate::secret::Secret;
 
@@ -74,7 +74,7 @@ async fn list<T: DeserializeOwned>(
 }
 
 /// RFC 8288.
-fn next_link(page: &Answer) -> Option<String> {
+fn next_link(page: &ProviderResponse) -> Option<String> {
     let fields = page
         .response
         .headers()

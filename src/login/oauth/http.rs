@@ -21,7 +21,7 @@ pub struct Http {
 }
 
 /// A successful answer. Its body may hold tokens, so no error quotes it.
-pub struct Answer {
+pub struct ProviderResponse {
     pub response: Response<Vec<u8>>,
     from: String,
 }
@@ -31,7 +31,11 @@ impl Http {
         Self { ca, client: OnceLock::new() }
     }
 
-    pub async fn get(&self, url: &Url, bearer: Option<&Secret>) -> Result<Answer, Failure> {
+    pub async fn get(
+        &self,
+        url: &Url,
+        bearer: Option<&Secret>,
+    ) -> Result<ProviderResponse, Failure> {
         let mut request = Request::get(url.as_str()).header(header::ACCEPT, "application/json");
         if let Some(token) = bearer {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.expose()));
@@ -41,7 +45,7 @@ impl Http {
             .map_err(|_| invalid("the access token is not fit for a header"))?;
         let (response, from) = (self.send(request).await?, without_query(url));
         match response.status() {
-            status if status.is_success() => Ok(Answer { response, from }),
+            status if status.is_success() => Ok(ProviderResponse { response, from }),
             status => Err(invalid(format!("{from} answered {status}"))),
         }
     }
@@ -90,7 +94,7 @@ impl Http {
     }
 }
 
-impl Answer {
+impl ProviderResponse {
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Failure> {
         serde_json::from_slice(self.response.body()).map_err(|_| {
             invalid(format!("{} did not answer with the JSON that was expected", self.from))
@@ -103,7 +107,7 @@ pub async fn all_pages<T>(
     http: &Http,
     first: &str,
     token: &Secret,
-    page: impl Fn(&Answer) -> Result<(Vec<T>, Option<String>), Failure>,
+    page: impl Fn(&ProviderResponse) -> Result<(Vec<T>, Option<String>), Failure>,
 ) -> Result<Vec<T>, Failure> {
     const MAX_PAGES: usize = 50;
     let parse =

@@ -9,7 +9,7 @@ use super::jwt::{self, LEEWAY};
 use super::{Failure, Provider, invalid, text};
 use crate::config::Flavor;
 use crate::secret::digest;
-use crate::session::Grant;
+use crate::session::ProviderTokens;
 
 const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 /// How old a logout token may be. Some providers send them without `exp`.
@@ -27,7 +27,7 @@ pub struct LogoutToken {
 
 impl Provider {
     /// Revokes the refresh token, and returns the provider's logout page if there is one to visit.
-    pub async fn sign_out(&self, grant: &Grant, come_back_to: &str) -> Option<Url> {
+    pub async fn sign_out(&self, grant: &ProviderTokens, come_back_to: &str) -> Option<Url> {
         let late = |_| Failure::Down("it did not answer in time".into());
         let warn = |cause: &Failure| tracing::warn!(provider = self.id, %cause, "the provider was not told of a sign-out");
         let metadata = timeout(PATIENCE, self.metadata())

@@ -3,11 +3,11 @@
 
 mod authorize;
 mod bearer;
+mod cached_document;
 mod claims;
 mod discovery;
 mod entra;
 mod facebook;
-mod fetched;
 mod github;
 mod http;
 mod jwt;
@@ -25,11 +25,11 @@ use crate::clock::Clock;
 use crate::config::{Config, Field, Flavor, OAuthConfig};
 use crate::identity::{Claims, Identity};
 use crate::request::Params;
-use crate::session::{Grant, Session};
-pub use authorize::Wish;
-use claims::Keep;
+use crate::session::{ProviderTokens, Session};
+pub use authorize::AuthorizeOptions;
+use cached_document::CachedDocument;
+use claims::ClaimFilter;
 use discovery::Metadata;
-use fetched::Fetched;
 use http::Http;
 use keys::KeySet;
 
@@ -38,9 +38,9 @@ pub struct Provider {
     pub config: Arc<OAuthConfig>,
     clock: Clock,
     http: Http,
-    metadata: Fetched<Metadata>,
-    keys: Fetched<KeySet>,
-    keep: Keep,
+    metadata: CachedDocument<Metadata>,
+    keys: CachedDocument<KeySet>,
+    keep: ClaimFilter,
     keeps_access_token: bool,
     keeps_id_token: bool,
     needs_auth_time: bool,
@@ -64,9 +64,9 @@ impl Provider {
         Self {
             id: id.into(),
             http: Http::new(config.ca.clone()),
-            metadata: Fetched::default(),
-            keys: Fetched::default(),
-            keep: Keep::new(site),
+            metadata: CachedDocument::default(),
+            keys: CachedDocument::default(),
+            keep: ClaimFilter::new(site),
             keeps_access_token: site.passes_on(&Field::AccessToken),
             keeps_id_token: site.passes_on(&Field::IdToken),
             needs_auth_time: site.rules.depend_on_time(),
@@ -100,11 +100,11 @@ impl Provider {
             }
         };
         let sub = text(&id_claims, "sub");
-        let grant = Grant {
+        let grant = ProviderTokens {
             provider: self.id.clone(),
             sid: text(&id_claims, "sid"),
             sub,
-            ..Grant::default()
+            ..ProviderTokens::default()
         };
         let (signed_in, mfa) = claims::strength(&self.config, &id_claims, self.clock.now());
         let profile =

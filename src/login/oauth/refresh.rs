@@ -9,12 +9,12 @@ use super::tokens::Tokens;
 use super::{Failure, Provider, text};
 use crate::config::Flavor;
 use crate::identity::{Claims, Identity};
-use crate::session::{Grant, Refresh, Renewal, Session};
+use crate::session::{ProviderTokens, Refresh, RefreshOutcome, Session};
 
 impl Provider {
-    pub async fn refresh(self: Arc<Self>, session: Session) -> Renewal {
+    pub async fn refresh(self: Arc<Self>, session: Session) -> RefreshOutcome {
         let (Some(grant), Some(old)) = (session.grant.clone(), session.refresh().cloned()) else {
-            return Renewal::Renewed(session);
+            return RefreshOutcome::Renewed(session);
         };
         let redeemed = async {
             let metadata = self.metadata().await?;
@@ -22,17 +22,19 @@ impl Provider {
         };
         let (tokens, metadata) = match redeemed.await {
             Ok(redeemed) => redeemed,
-            Err(Failure::Spent(cause) | Failure::Declined(cause)) => return Renewal::Ended(cause),
-            Err(failure) => return Renewal::Failed(failure.to_string()),
+            Err(Failure::Spent(cause) | Failure::Declined(cause)) => {
+                return RefreshOutcome::Ended(cause);
+            }
+            Err(failure) => return RefreshOutcome::Failed(failure.to_string()),
         };
 
         match self.current_identity(&metadata, &tokens, &session.identity, &grant, &old).await {
-            Ok((identity, fetched)) => Renewal::Renewed(Session {
+            Ok((identity, fetched)) => RefreshOutcome::Renewed(Session {
                 identity,
                 grant: Some(self.with_tokens(grant, tokens, &metadata, fetched)),
                 ..session
             }),
-            Err(Failure::Declined(cause)) => Renewal::Ended(cause),
+            Err(Failure::Declined(cause)) => RefreshOutcome::Ended(cause),
             // The old refresh token may be spent, so the new one is kept, but the clock is not reset.
             Err(failure) => {
                 let refresh = Refresh {
@@ -40,8 +42,11 @@ impl Provider {
                     generation: old.generation + 1,
                     ..old
                 };
-                let grant = Grant { refresh: Some(refresh), ..grant };
-                Renewal::TokensOnly(Session { grant: Some(grant), ..session }, failure.to_string())
+                let grant = ProviderTokens { refresh: Some(refresh), ..grant };
+                RefreshOutcome::TokensOnly(
+                    Session { grant: Some(grant), ..session },
+                    failure.to_string(),
+                )
             }
         }
     }
@@ -51,7 +56,7 @@ impl Provider {
         metadata: &Metadata,
         tokens: &Tokens,
         before: &Identity,
-        grant: &Grant,
+        grant: &ProviderTokens,
         refresh: &Refresh,
     ) -> Result<(Identity, Vec<String>), Failure> {
         let another_user = || Failure::Declined("the refreshed tokens are for another user".into());
@@ -76,7 +81,12 @@ impl Provider {
     }
 
     /// What the last ID token alone said, for a refresh that brings no new one.
-    fn id_token_claims(&self, identity: &Identity, grant: &Grant, fetched: &[String]) -> Claims {
+    fn id_token_claims(
+        &self,
+        identity: &Identity,
+        grant: &ProviderTokens,
+        fetched: &[String],
+    ) -> Claims {
         let map = &self.config.claims;
         let mut claims = identity.claims.clone();
         let mut restore = |name: &str, value: Option<serde_json::Value>| {
@@ -105,11 +115,11 @@ impl Provider {
     /// Keeps only the tokens that the config has a use for, and plans the next refresh.
     pub(super) fn with_tokens(
         &self,
-        grant: Grant,
+        grant: ProviderTokens,
         tokens: Tokens,
         metadata: &Metadata,
         fetched: Vec<String>,
-    ) -> Grant {
+    ) -> ProviderTokens {
         let hint_for_logout = self.config.logout
             && metadata.logout.is_some()
             && !matches!(self.config.flavor, Flavor::Cognito);
@@ -117,7 +127,7 @@ impl Provider {
         let span = tokens.lifetime.unwrap_or(Duration::MAX).min(self.config.refresh_interval);
         let now = self.clock.now();
         let token = tokens.refresh.or(grant.refresh.map(|old| old.token));
-        Grant {
+        ProviderTokens {
             access_token: self.keeps_access_token.then_some(tokens.access),
             id_token: tokens
                 .id

@@ -39,10 +39,10 @@ struct IdToken {
 
 impl ExtraTokenFields for IdToken {}
 
-type Answer = StandardTokenResponse<IdToken, BasicTokenType>;
+type TokenReply = StandardTokenResponse<IdToken, BasicTokenType>;
 type Client = oauth2::Client<
     BasicErrorResponse,
-    Answer,
+    TokenReply,
     BasicTokenIntrospectionResponse,
     StandardRevocableToken,
     BasicRevocationErrorResponse,
@@ -226,7 +226,7 @@ fn regular(response: &HttpResponse) -> Result<HttpResponse, Failure> {
 }
 
 fn tokens(
-    result: Result<Answer, RequestTokenError<Failure, BasicErrorResponse>>,
+    result: Result<TokenReply, RequestTokenError<Failure, BasicErrorResponse>>,
 ) -> Result<Tokens, Failure> {
     let answer = result.map_err(|error| match error {
         RequestTokenError::Request(failure) => failure,

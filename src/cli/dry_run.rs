@@ -7,16 +7,16 @@ use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Case, Config, Expect};
 use crate::identity::Identity;
 use crate::policy::{BadPath, Caller, Decision, Matches, Policy, Target};
-use crate::request::{Peer, Visit};
+use crate::request::{Peer, RequestInfo};
 
-pub struct Trial {
+pub struct DryRun {
     pub head: Parts,
-    pub visit: Visit,
+    pub info: RequestInfo,
     pub identity: Option<Identity>,
     now: Time,
 }
 
-impl Trial {
+impl DryRun {
     pub fn new(case: &Case, config: &Config) -> Result<Self, Failed> {
         let (request, now) = (&case.request, Time::system());
         if config.endpoint_at(request.target.path()).is_some() {
@@ -37,16 +37,16 @@ impl Trial {
             .header("host", host)
             .body(());
         let (head, ()) = built.map_err(failed)?.into_parts();
-        let visit = Visit::parse(
+        let info = RequestInfo::parse(
             &head,
-            Visit::id_for(&head, false),
+            RequestInfo::id_for(&head, false),
             &Peer::new(case.client()),
             &[],
             config.public_url.scheme,
         );
         let first = config.providers.first().map_or(API_KEY_PROVIDER, |provider| &provider.id);
         Ok(Self {
-            visit: visit.map_err(|fault| failed(fault.sentence))?,
+            info: info.map_err(|fault| failed(fault.sentence))?,
             identity: case.person.as_ref().map(|person| person.identity(first, now)),
             head,
             now,
@@ -60,9 +60,9 @@ impl Trial {
     pub fn select<'p>(&self, policy: &'p Policy) -> Result<Matches<'p, '_>, BadPath> {
         policy.select(Target {
             method: self.head.method.as_str(),
-            host: &self.visit.host.name(),
+            host: &self.info.host.name(),
             path: self.head.uri.path(),
-            client: self.visit.client,
+            client: self.info.client,
         })
     }
 

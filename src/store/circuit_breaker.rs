@@ -14,7 +14,7 @@ use crate::telemetry::metrics;
 const DEADLINE: Duration = Duration::from_secs(3);
 const PROBE_EVERY: Duration = Duration::from_millis(200);
 
-pub struct Guarded<S>(Arc<Shared<S>>);
+pub struct CircuitBreaker<S>(Arc<Shared<S>>);
 
 struct Shared<S> {
     store: S,
@@ -23,7 +23,7 @@ struct Shared<S> {
     turns: Semaphore,
 }
 
-pub async fn in_time<T>(
+pub async fn with_deadline<T>(
     call: impl Future<Output = Result<T, StoreError>>,
 ) -> Result<T, StoreError> {
     tokio::time::timeout(DEADLINE, call)
@@ -32,7 +32,7 @@ pub async fn in_time<T>(
         .inspect_err(|_| metrics::STORE_ERRORS.count([]))
 }
 
-impl<S: Store + 'static> Guarded<S> {
+impl<S: Store + 'static> CircuitBreaker<S> {
     pub fn new(store: S) -> Self {
         Self(Arc::new(Shared { store, outage: ArcSwapOption::empty(), turns: Semaphore::new(64) }))
     }
@@ -45,7 +45,7 @@ impl<S: Store + 'static> Guarded<S> {
         if let Some(outage) = self.0.outage.load_full() {
             return Err((*outage).clone());
         }
-        in_time(call).await.inspect_err(|error| {
+        with_deadline(call).await.inspect_err(|error| {
             if self.0.outage.swap(Some(error.clone().into())).is_none() {
                 tracing::error!(cause = %error, "the store is down");
                 tokio::spawn(probe(Arc::downgrade(&self.0)));
@@ -56,7 +56,7 @@ impl<S: Store + 'static> Guarded<S> {
 
 async fn probe(shared: std::sync::Weak<Shared<impl Store>>) {
     while let Some(shared) = shared.upgrade() {
-        match in_time(shared.store.get(PROBE_KEY)).await {
+        match with_deadline(shared.store.get(PROBE_KEY)).await {
             Ok(_) => {
                 shared.outage.store(None);
                 return tracing::info!("the store is back");
@@ -68,7 +68,7 @@ async fn probe(shared: std::sync::Weak<Shared<impl Store>>) {
 }
 
 #[async_trait]
-impl<S: Store + 'static> Store for Guarded<S> {
+impl<S: Store + 'static> Store for CircuitBreaker<S> {
     async fn get(&self, key: &str) -> Result<Option<String>, StoreError> {
         self.guard(self.0.store.get(key)).await
     }
@@ -96,6 +96,6 @@ impl<S: Store + 'static> Store for Guarded<S> {
 
     /// Housekeeping that fails is no outage.
     async fn sweep(&self) -> Result<(), StoreError> {
-        in_time(self.0.store.sweep()).await
+        with_deadline(self.0.store.sweep()).await
     }
 }

@@ -6,7 +6,7 @@ pub fn counted(count: usize, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }
 
-pub fn in_words(span: Duration) -> String {
+pub fn duration_in_words(span: Duration) -> String {
     let (count, unit) = match span.as_secs() {
         seconds @ ..60 => (seconds, "second"),
         seconds if seconds % 3600 == 0 => (seconds / 3600, "hour"),

@@ -7,24 +7,24 @@ use std::time::Instant;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
-use super::identify::Who;
+use super::identify::Principal;
 use crate::config::Route;
-use crate::pages::Look;
-use crate::request::{Fault, Host, Peer, Visit};
-use crate::session::Live;
-use crate::telemetry::{Access, Verdict, metrics};
+use crate::pages::PageContext;
+use crate::request::{Fault, Host, Peer, RequestInfo};
+use crate::session::ActiveSession;
+use crate::telemetry::{Access, DecisionLabel, metrics};
 
-pub struct Record<'g> {
+pub struct RequestContext<'g> {
     pub id: HeaderValue,
     /// Present when Doorward's own answers are for a person rather than a program.
-    pub page: Option<Look>,
-    pub who: Option<Who>,
+    pub page: Option<PageContext>,
+    pub who: Option<Principal>,
     route: Option<&'g str>,
     /// The route, or the requirement that refused.
     pub rule: Option<&'g str>,
-    pub verdict: Verdict,
+    pub decision: DecisionLabel,
     /// A session whose cookie is to be set anew, and the request's cookies.
-    pub cookie_due: Option<(Arc<Live>, HeaderMap)>,
+    pub cookie_due: Option<(Arc<ActiveSession>, HeaderMap)>,
     /// A cookie that takes more `Set-Cookie` lines than this is not sent.
     pub max_cookie_lines: usize,
     pub grpc: bool,
@@ -36,8 +36,8 @@ pub struct Record<'g> {
     host: Option<Host>,
 }
 
-impl<'g> Record<'g> {
-    pub fn begin(head: &Parts, id: HeaderValue, peer: &Peer, page: Option<Look>) -> Self {
+impl<'g> RequestContext<'g> {
+    pub fn begin(head: &Parts, id: HeaderValue, peer: &Peer, page: Option<PageContext>) -> Self {
         Self {
             id,
             page,
@@ -45,7 +45,7 @@ impl<'g> Record<'g> {
             route: None,
             rule: None,
             traceparent: None,
-            verdict: Verdict::Error,
+            decision: DecisionLabel::Error,
             cookie_due: None,
             started: Instant::now(),
             max_cookie_lines: usize::MAX,
@@ -58,11 +58,11 @@ impl<'g> Record<'g> {
     }
 
     /// For a front proxy's check, this is called again with the request that it is about.
-    pub fn parsed(&mut self, head: &Parts, visit: &Visit) {
+    pub fn parsed(&mut self, head: &Parts, info: &RequestInfo) {
         if self.host.is_some() {
             (self.method, self.uri) = (head.method.clone(), head.uri.clone());
         }
-        (self.client, self.host) = (visit.client, Some(visit.host.clone()));
+        (self.client, self.host) = (info.client, Some(info.host.clone()));
     }
 
     pub fn routed(&mut self, route: Option<&'g Route>) {
@@ -91,7 +91,7 @@ impl<'g> Record<'g> {
     pub fn count(&self, status: StatusCode) {
         metrics::count_request(
             self.route.unwrap_or_default(),
-            self.verdict,
+            self.decision,
             status.as_u16(),
             self.started.elapsed(),
         );
@@ -106,9 +106,9 @@ impl<'g> Record<'g> {
             path: self.uri.path(),
             status: status.as_u16(),
             elapsed: self.started.elapsed(),
-            user: self.who.as_ref().map(Who::user),
+            user: self.who.as_ref().map(Principal::user),
             rule: self.rule,
-            verdict: self.verdict,
+            decision: self.decision,
             traceparent: self.traceparent.as_ref().and_then(|value| value.to_str().ok()),
         };
         access.log();

@@ -13,7 +13,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// How long the last good copy stands in while the provider fails.
 const MAX_STALE: Duration = Duration::from_secs(86_400);
 
-pub struct Fetched<T> {
+pub struct CachedDocument<T> {
     state: Mutex<State<T>>,
     fetching: tokio::sync::Mutex<()>,
 }
@@ -23,7 +23,7 @@ struct State<T> {
     failure: Option<(Failure, Time)>,
 }
 
-impl<T> Default for Fetched<T> {
+impl<T> Default for CachedDocument<T> {
     fn default() -> Self {
         Self {
             state: Mutex::new(State { good: None, failure: None }),
@@ -32,7 +32,7 @@ impl<T> Default for Fetched<T> {
     }
 }
 
-impl<T> Fetched<T> {
+impl<T> CachedDocument<T> {
     /// A copy younger than `max_age`. Callers that come together share one fetch.
     pub async fn get(
         &self,

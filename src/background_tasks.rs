@@ -5,14 +5,14 @@ use tokio::sync::Semaphore;
 const ALL: u32 = 1 << 28;
 static RUNNING: Semaphore = Semaphore::const_new(ALL as usize);
 
-pub fn spawn(errand: impl Future<Output = ()> + Send + 'static) {
+pub fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     let running = RUNNING.try_acquire();
     tokio::spawn(async move {
-        errand.await;
+        task.await;
         drop(running);
     });
 }
 
-pub async fn done() {
+pub async fn all_finished() {
     drop(RUNNING.acquire_many(ALL).await);
 }

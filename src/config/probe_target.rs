@@ -10,13 +10,13 @@ use super::yaml::Parsed;
 
 /// All other keys are passed over.
 #[derive(Default, Deserialize)]
-pub struct Whereabouts {
+pub struct ProbeTarget {
     listen: Option<Parsed<Listen>>,
     prefix: Option<Parsed<PlainPath>>,
     tls: Option<serde::de::IgnoredAny>,
 }
 
-impl Whereabouts {
+impl ProbeTarget {
     pub fn address(&self) -> SocketAddr {
         self.listen.as_ref().map_or(LISTEN, |listen| listen.0.0)
     }

@@ -6,7 +6,7 @@ pub const THEME_COOKIE: &str = ".theme";
 pub const NOTICE_COOKIE: &str = ".notice";
 
 #[derive(Clone, Copy, Default)]
-pub struct Look {
+pub struct PageContext {
     /// Without one, the page follows the system's setting.
     pub theme: Option<Theme>,
     pub notice: Option<Notice>,

@@ -12,7 +12,7 @@ use crate::secret::{Secret, digest, hmac_sha256};
 
 /// What the app is told about an identity, made on its first request and kept with it.
 #[derive(Default)]
-pub struct Ready {
+pub struct HeaderCache {
     pub headers: OnceLock<Vec<(HeaderName, HeaderValue)>>,
     pub assertions: parking_lot::Mutex<Vec<Assertion>>,
 }
@@ -25,12 +25,12 @@ pub struct Assertion {
 }
 
 /// An opened session.
-pub struct Live {
+pub struct ActiveSession {
     pub session: Session,
     /// Names the session in lists and logs. It is the ticket's hash, so it signs nobody in.
     pub key: String,
     pub user: String,
-    pub ready: Ready,
+    pub header_cache: HeaderCache,
     pub(super) ticket: Secret,
     /// The length of the sealed form.
     pub(super) size: usize,
@@ -43,10 +43,10 @@ pub struct Live {
     pub(super) read_at: AtomicU64,
     pub(super) touched_at: AtomicU64,
     pub(super) rereading: tokio::sync::Mutex<()>,
-    pub(super) regrouped: parking_lot::Mutex<Option<Arc<Live>>>,
+    pub(super) regrouped: parking_lot::Mutex<Option<Arc<ActiveSession>>>,
 }
 
-impl Live {
+impl ActiveSession {
     pub(super) fn new(ticket: Secret, session: Session, size: usize) -> Self {
         Self {
             key: Self::key_of(&ticket),
@@ -57,7 +57,7 @@ impl Live {
             rereading: Default::default(),
             regrouped: Default::default(),
             user: session.identity.user(),
-            ready: Ready::default(),
+            header_cache: HeaderCache::default(),
             resend: false,
             cleared_at_version: AtomicU64::new(0),
             session,
@@ -76,7 +76,7 @@ impl Live {
             return self;
         }
         let mut kept = self.regrouped.lock();
-        kept.take_if(|live| live.session.identity.groups != groups);
+        kept.take_if(|active| active.session.identity.groups != groups);
         let make = || {
             let mut session = self.session.clone();
             session.identity.groups = groups.into();

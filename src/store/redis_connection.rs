@@ -21,7 +21,7 @@ const SENTINEL_POLL: Duration = Duration::from_millis(500);
 
 type Address = (String, u16);
 
-pub struct Link(Arc<Shared>);
+pub struct RedisConnection(Arc<Shared>);
 
 struct Shared {
     config: RedisConfig,
@@ -33,7 +33,7 @@ enum Connection {
     Cluster(ClusterConnection),
 }
 
-impl Link {
+impl RedisConnection {
     pub fn new(config: RedisConfig) -> Self {
         Self(Arc::new(Shared { config, current: Mutex::default() }))
     }

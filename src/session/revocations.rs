@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::{Live, Session};
+use super::{ActiveSession, Session};
 use crate::clock::Time;
 
-pub struct Ended {
+pub struct RevocationList {
     capacity: usize,
     /// Counts changes, so that a session that was checked since the last one takes no lock.
     version: AtomicU64,
@@ -33,7 +33,7 @@ struct Entry {
     keep_until: Time,
 }
 
-impl Ended {
+impl RevocationList {
     pub fn new(capacity: usize) -> Self {
         Self { capacity, version: AtomicU64::new(1), list: RwLock::default() }
     }
@@ -82,26 +82,26 @@ impl Ended {
         self.version.fetch_add(1, Ordering::Release);
     }
 
-    pub fn covers(&self, live: &Live, now: Time) -> bool {
+    pub fn covers(&self, active: &ActiveSession, now: Time) -> bool {
         let version = self.version.load(Ordering::Acquire);
-        if live.cleared_at_version.load(Ordering::Relaxed) == version {
+        if active.cleared_at_version.load(Ordering::Relaxed) == version {
             return false;
         }
-        let (list, created) = (self.list.read(), live.session.created);
-        let entries = live
+        let (list, created) = (self.list.read(), active.session.created);
+        let entries = active
             .session
             .shared_scopes()
             .into_iter()
-            .chain([live.key.clone()])
+            .chain([active.key.clone()])
             .filter_map(|scope| list.scopes.get(&scope));
         let covering = entries.filter(|entry| {
-            created < entry.created_before && entry.spare.as_ref() != Some(&live.key)
+            created < entry.created_before && entry.spare.as_ref() != Some(&active.key)
         });
         match covering.map(|entry| entry.pending_until).min() {
             _ if created < list.floor => true,
             Some(at) => now >= at,
             None => {
-                live.cleared_at_version.store(version, Ordering::Relaxed);
+                active.cleared_at_version.store(version, Ordering::Relaxed);
                 false
             }
         }
@@ -127,8 +127,8 @@ mod tests {
     use super::*;
     use crate::secret::Secret;
 
-    fn live(created: u64) -> Live {
-        Live::new(
+    fn active(created: u64) -> ActiveSession {
+        ActiveSession::new(
             Secret::new(created.to_string()),
             Session { created: Time(created), ..Session::default() },
             0,
@@ -137,34 +137,34 @@ mod tests {
 
     #[test]
     fn a_full_list_stays_bounded_and_forgets_nothing() {
-        let ended = Ended::new(10);
-        let survivor = live(1000);
+        let revocations = RevocationList::new(10);
+        let survivor = active(1000);
         for created in 0..100 {
-            ended.add_session(
-                &live(created).key,
-                &live(created).session,
+            revocations.add_session(
+                &active(created).key,
+                &active(created).session,
                 Duration::ZERO,
                 Time(9999),
                 Time(100),
             );
-            assert!(!ended.covers(&survivor, Time(100)));
+            assert!(!revocations.covers(&survivor, Time(100)));
         }
-        assert!(ended.list.read().scopes.len() <= 10);
-        assert!((0..100).all(|created| ended.covers(&live(created), Time(100))));
+        assert!(revocations.list.read().scopes.len() <= 10);
+        assert!((0..100).all(|created| revocations.covers(&active(created), Time(100))));
     }
 
     #[test]
     fn expired_entries_make_room_without_ending_other_sessions() {
-        let ended = Ended::new(10);
+        let revocations = RevocationList::new(10);
         for created in 50..100 {
-            ended.add_session(
-                &live(created).key,
-                &live(created).session,
+            revocations.add_session(
+                &active(created).key,
+                &active(created).session,
                 Duration::ZERO,
                 Time(created + 2),
                 Time(created),
             );
         }
-        assert!(!ended.covers(&live(1), Time(100)));
+        assert!(!revocations.covers(&active(1), Time(100)));
     }
 }

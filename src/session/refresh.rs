@@ -8,7 +8,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Live, Session, Sessions, ticket_value};
+use super::{ActiveSession, Session, Sessions, ticket_value};
 use crate::clock::Time;
 use crate::request::Fault;
 use crate::store::{Store, StoreError, with_lease};
@@ -22,7 +22,7 @@ const LONG_WAIT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
 
 /// What the provider made of a refresh.
-pub enum Renewal {
+pub enum RefreshOutcome {
     Renewed(Session),
     /// The tokens were replaced, so they must be kept, but the claims could not be read.
     TokensOnly(Session, String),
@@ -32,7 +32,7 @@ pub enum Renewal {
 }
 
 /// The refresh of each session, by key.
-pub struct Flights(Cache<String, Arc<Flight>>);
+pub struct RefreshAttempts(Cache<String, Arc<Flight>>);
 
 #[derive(Default)]
 struct Flight {
@@ -41,7 +41,7 @@ struct Flight {
     failure: Mutex<Option<(Time, String)>>,
 }
 
-impl Default for Flights {
+impl Default for RefreshAttempts {
     fn default() -> Self {
         let builder = Cache::builder().max_capacity(100_000).eviction_policy(EvictionPolicy::lru());
         Self(builder.time_to_idle(Duration::from_secs(120)).build())
@@ -51,43 +51,44 @@ impl Default for Flights {
 impl Sessions {
     /// Brings a session that is due up to date. Nothing comes back if the provider ended it. While
     /// the provider fails, the session goes on as it is until `grace` past its tokens' expiry.
-    pub async fn renew<F: Future<Output = Renewal> + Send>(
+    pub async fn renew<F: Future<Output = RefreshOutcome> + Send>(
         self: &Arc<Self>,
-        live: Arc<Live>,
+        active: Arc<ActiveSession>,
         grace: Duration,
         ask: impl Fn(Session) -> F + Send + Sync + 'static,
-    ) -> Result<Option<Arc<Live>>, Fault> {
-        let usable = |live: &Live| {
-            live.session
+    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
+        let usable = |active: &ActiveSession| {
+            active
+                .session
                 .refresh()
                 .is_none_or(|refresh| self.clock.now() < refresh.valid_until + grace)
         };
-        let flight = self.ledger.flights.0.get_with_by_ref(&live.key, Arc::default);
+        let flight = self.memory.flights.0.get_with_by_ref(&active.key, Arc::default);
         let failed_at = flight.failure.lock().as_ref().map(|failure| failure.0);
 
         if failed_at.is_none_or(|at| self.clock.now() >= at + RETRY_AFTER)
             && let Ok(running) = flight.running.clone().try_lock_owned()
         {
             // A task of its own, so that a client that leaves cannot lose a rotated token.
-            let (sessions, live, flight) = (self.clone(), live.clone(), flight.clone());
-            crate::errands::spawn(async move {
-                let failure = sessions.renew_now(&live, ask).await.err();
+            let (sessions, active, flight) = (self.clone(), active.clone(), flight.clone());
+            crate::background_tasks::spawn(async move {
+                let failure = sessions.renew_now(&active, ask).await.err();
                 if let Some(cause) = &failure {
-                    tracing::warn!(user = live.user, cause, "a refresh failed");
+                    tracing::warn!(user = active.user, cause, "a refresh failed");
                 }
                 *flight.failure.lock() = failure.map(|cause| (sessions.clock.now(), cause));
                 drop(running);
             });
         }
-        let patience = match (usable(&live), failed_at) {
+        let patience = match (usable(&active), failed_at) {
             (true, Some(_)) => Duration::ZERO,
             (true, None) => SHORT_WAIT,
             (false, _) => LONG_WAIT,
         };
         drop(timeout(patience, flight.running.lock()).await);
 
-        match self.newest(&live).await? {
-            Some(live) if !usable(&live) => {
+        match self.newest(&active).await? {
+            Some(active) if !usable(&active) => {
                 let cause = flight
                     .failure
                     .lock()
@@ -102,49 +103,51 @@ impl Sessions {
     }
 
     /// With a store, one replica refreshes while the others wait for its result or for its death.
-    async fn renew_now<F: Future<Output = Renewal>>(
+    async fn renew_now<F: Future<Output = RefreshOutcome>>(
         &self,
-        live: &Arc<Live>,
+        active: &Arc<ActiveSession>,
         ask: impl Fn(Session) -> F,
     ) -> Result<(), String> {
-        let Some(store) = self.store.as_deref() else { return self.renew_alone(live, &ask).await };
-        let (lock, give_up) = (format!("refresh:{}", live.key), Instant::now() + LONG_WAIT);
+        let Some(store) = self.store.as_deref() else {
+            return self.renew_alone(active, &ask).await;
+        };
+        let (lock, give_up) = (format!("refresh:{}", active.key), Instant::now() + LONG_WAIT);
         while Instant::now() < give_up {
-            if let Some(outcome) = with_lease(store, &lock, self.renew_alone(live, &ask)).await? {
+            if let Some(outcome) = with_lease(store, &lock, self.renew_alone(active, &ask)).await? {
                 return outcome;
             }
             sleep(POLL).await;
-            if self.still_due(live).await?.is_none() {
+            if self.still_due(active).await?.is_none() {
                 return Ok(());
             }
         }
         Err("another replica is taking too long over it".into())
     }
 
-    async fn renew_alone<F: Future<Output = Renewal>>(
+    async fn renew_alone<F: Future<Output = RefreshOutcome>>(
         &self,
-        live: &Arc<Live>,
+        active: &Arc<ActiveSession>,
         ask: &impl Fn(Session) -> F,
     ) -> Result<(), String> {
-        let Some(live) = self.still_due(live).await? else { return Ok(()) };
-        let renewal = ask(live.session.clone()).await;
-        let result = match renewal {
-            Renewal::Renewed(_) => "success",
-            Renewal::Ended(_) => "ended",
+        let Some(active) = self.still_due(active).await? else { return Ok(()) };
+        let refresh = ask(active.session.clone()).await;
+        let result = match refresh {
+            RefreshOutcome::Renewed(_) => "success",
+            RefreshOutcome::Ended(_) => "ended",
             _ => "failure",
         };
-        metrics::REFRESHES.count([&live.session.identity.provider, result]);
-        let (session, outcome) = match renewal {
-            Renewal::Renewed(session) => (session, Ok(())),
-            Renewal::TokensOnly(session, cause) => (session, Err(cause)),
-            Renewal::Ended(cause) => return self.end_because(&live, &cause).await,
-            Renewal::Failed(cause) => return Err(cause),
+        metrics::REFRESHES.count([&active.session.identity.provider, result]);
+        let (session, outcome) = match refresh {
+            RefreshOutcome::Renewed(session) => (session, Ok(())),
+            RefreshOutcome::TokensOnly(session, cause) => (session, Err(cause)),
+            RefreshOutcome::Ended(cause) => return self.end_because(&active, &cause).await,
+            RefreshOutcome::Failed(cause) => return Err(cause),
         };
         match self.store.as_deref() {
-            Some(store) => self.save_in_store(store, &live, &session).await?,
+            Some(store) => self.save_in_store(store, &active, &session).await?,
             None => {
-                if let Err(too_large) = self.save_in_cookie(&live, session) {
-                    return self.end_because(&live, &too_large.cause.unwrap_or_default()).await;
+                if let Err(too_large) = self.save_in_cookie(&active, session) {
+                    return self.end_because(&active, &too_large.cause.unwrap_or_default()).await;
                 }
             }
         }
@@ -155,7 +158,7 @@ impl Sessions {
     async fn save_in_store(
         &self,
         store: &dyn Store,
-        live: &Arc<Live>,
+        active: &Arc<ActiveSession>,
         renewed: &Session,
     ) -> Result<(), StoreError> {
         let change = |stored| Session {
@@ -164,37 +167,45 @@ impl Sessions {
             ..stored
         };
         let give_up = Instant::now() + 2 * LONG_WAIT;
-        while let Err(error) = self.update_in_store(store, &live.key, change).await {
+        while let Err(error) = self.update_in_store(store, &active.key, change).await {
             if Instant::now() > give_up {
                 return Err(error);
             }
             sleep(POLL).await;
         }
-        self.still_due(live).await.map(drop)
+        self.still_due(active).await.map(drop)
     }
 
-    async fn end_because(&self, live: &Live, cause: &str) -> Result<(), String> {
-        tracing::info!(user = live.user, cause, "session ended at refresh");
-        Ok(self.end(live, Duration::ZERO).await?)
+    async fn end_because(&self, active: &ActiveSession, cause: &str) -> Result<(), String> {
+        tracing::info!(user = active.user, cause, "session ended at refresh");
+        Ok(self.end(active, Duration::ZERO).await?)
     }
 
     /// Goes past the cache, and brings it up to date.
-    async fn still_due(&self, live: &Arc<Live>) -> Result<Option<Arc<Live>>, StoreError> {
+    async fn still_due(
+        &self,
+        active: &Arc<ActiveSession>,
+    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
         let newest = match self.store.as_deref() {
-            Some(store) => self.reread(store, &ticket_value(&live.ticket), &live.ticket).await?,
-            None => self.newest(live).await?,
+            Some(store) => {
+                self.reread(store, &ticket_value(&active.ticket), &active.ticket).await?
+            }
+            None => self.newest(active).await?,
         };
-        Ok(newest.filter(|live| live.session.is_due(self.clock.now())))
+        Ok(newest.filter(|active| active.session.is_due(self.clock.now())))
     }
 
     /// The session as it is now, if it still lives.
-    pub async fn newest(&self, live: &Arc<Live>) -> Result<Option<Arc<Live>>, StoreError> {
+    pub async fn newest(
+        &self,
+        active: &Arc<ActiveSession>,
+    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
         let now = self.clock.now();
         match self.store {
-            Some(_) => self.look_up(&ticket_value(&live.ticket), now).await,
-            None => {
-                Ok(self.newest_in_cookie(live.clone(), now).filter(|live| self.is_alive(live, now)))
-            }
+            Some(_) => self.look_up(&ticket_value(&active.ticket), now).await,
+            None => Ok(self
+                .newest_in_cookie(active.clone(), now)
+                .filter(|active| self.is_alive(active, now))),
         }
     }
 }
