@@ -3,10 +3,11 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::addresses::Addresses;
 use super::checker::Checker;
+use super::store::DatabaseConfig;
 use super::values::SecretSource;
 use super::yaml::{At, List};
-use super::{Addresses, DatabaseConfig};
 
 pub struct AccountsConfig {
     pub database: DatabaseConfig,

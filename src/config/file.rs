@@ -16,19 +16,21 @@ use super::branding::BrandingFile;
 use super::cases::TestFile;
 use super::checker::Checker;
 use super::condition::{ConditionFile, Scope, check_roles};
+use super::forward_auth::Front;
 use super::forwarding::Upstreams;
 use super::headers::{HeadersFile, check_headers, over_defaults};
+use super::log::LogConfig;
 use super::mail::MailFile;
 use super::provider::{ProviderFile, Site, check_providers};
+use super::report::Report;
 use super::routes::{RequirementFile, RouteFile, Rules};
 use super::session::SessionFile;
+use super::settings::Config;
 use super::tls::KeyPairFile;
 use super::upstream::{UpstreamSource, check_upstream};
 use super::values::{Listen, Network, PlainPath};
 use super::yaml::{At, List, Ordered, Parsed, Place};
-use super::{Config, Report};
 use crate::request::Origin;
-use crate::telemetry::{Format, Level};
 
 pub const LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 4180);
 pub const PREFIX: &str = "/_auth";
@@ -101,32 +103,6 @@ pub struct ConfigFile {
 struct AdminFile {
     /// Where to accept connections. Nobody has to sign in there.
     listen: At<Parsed<Listen>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Front {
-    Nginx,
-    Traefik,
-    Caddy,
-    Envoy,
-}
-
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, default)]
-pub struct LogConfig {
-    /// The least severe events to log. Default: `info`.
-    pub level: Level,
-    /// `auto`, the default, is text on a terminal and JSON elsewhere.
-    pub format: Format,
-    /// Log one line for each request. Default: `true`.
-    pub access: bool,
-}
-
-impl Default for LogConfig {
-    fn default() -> Self {
-        Self { level: Level::Info, format: Format::Auto, access: true }
-    }
 }
 
 impl ConfigFile {

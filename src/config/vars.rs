@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use super::problem::{Problem, Report};
 use super::text;
 
 #[derive(Clone, Default)]
@@ -27,14 +26,10 @@ impl Vars {
     }
 
     /// The process's environment, over the variables of `env_file`.
-    pub fn load(env_file: Option<&Path>) -> Result<Self, Report> {
+    pub fn load(env_file: Option<&Path>) -> Result<Self, String> {
         let mut vars = match env_file {
             None => Self::default(),
-            Some(path) => {
-                text::read(path).and_then(|text| Self::from_env_file(&text)).map_err(|message| {
-                    Report::errors(&path.display().to_string(), "", vec![Problem::in_file(message)])
-                })?
-            }
+            Some(path) => Self::from_env_file(&text::read(path)?)?,
         };
         let process = std::env::vars_os();
         vars.values.extend(

@@ -5,10 +5,12 @@ use std::collections::HashMap;
 use ipnet::IpNet;
 
 use super::checker::Checker;
-use super::{
-    Allow, Condition, Config, Flavor, MailSecurity, ProviderConfig, ProviderKind, Route,
-    StoreConfig,
-};
+use super::condition::Condition;
+use super::mail::MailSecurity;
+use super::provider::{Flavor, ProviderConfig, ProviderKind};
+use super::routes::{Allow, Route};
+use super::settings::Config;
+use super::store::StoreConfig;
 use crate::request::{HostPattern, Origin, Scheme, is_loopback};
 
 /// Of each kind. Every warning costs a pass over the file.

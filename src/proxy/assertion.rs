@@ -7,7 +7,7 @@ use http::HeaderValue;
 use jsonwebtoken::jwk::{Jwk, PublicKeyUse, ThumbprintHash};
 use serde_json::{Value, json};
 
-use super::ForwardedIdentity;
+use super::forwarded_identity::ForwardedIdentity;
 use crate::config::{Config, SigningKey};
 use crate::request::RequestInfo;
 use crate::secret::Secret;

@@ -2,19 +2,18 @@
 //! slows the app and nothing piles up in between.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use hyper::body::{Body as HttpBody, Frame, SizeHint};
+use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 
+use super::pool::Lease;
+use super::upload::{BodyError, Polled};
 use super::watched::{Broken, Watched};
-
-pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
-pub type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
 pub enum Body {
     Own(Bytes),
-    App(Watched),
+    App(Watched<PooledBody>),
 }
 
 impl HttpBody for Body {
@@ -27,7 +26,7 @@ impl HttpBody for Body {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
             Self::App(body) => body.poll_frame(cx).map_err(|broken| match broken {
-                Broken::CutOff => "the caller's session ended".into(),
+                Broken::AccessEnded => "the caller's session ended".into(),
                 Broken::Failed(error) => error.into(),
             }),
         }
@@ -45,5 +44,51 @@ impl HttpBody for Body {
             Self::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::App(body) => body.size_hint(),
         }
+    }
+}
+
+/// The app's body. Its connection goes back to the pool once the body has been read to its end.
+pub struct PooledBody {
+    body: Incoming,
+    lease: Option<Lease>,
+}
+
+impl PooledBody {
+    pub fn new(body: Incoming, lease: Lease) -> Self {
+        let mut pooled = Self { body, lease: Some(lease) };
+        if pooled.body.is_end_stream() {
+            pooled.release();
+        }
+        pooled
+    }
+
+    fn release(&mut self) {
+        if let Some(lease) = self.lease.take() {
+            lease.give_back();
+        }
+    }
+}
+
+impl HttpBody for PooledBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()?;
+        if frame.as_ref().is_none_or(Frame::is_trailers) || self.body.is_end_stream() {
+            self.release();
+        }
+        Poll::Ready(frame.map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }

@@ -10,10 +10,12 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
-use super::BUFFER_BYTES;
 use super::upload::RequestBody;
 use crate::config::{Address, Upstream, UpstreamTls};
 use crate::request::{Fault, Origin, causes, unbracketed};
+
+/// The most that a connection buffers in each direction. More costs memory and saves no time.
+pub const BUFFER_BYTES: usize = 256 * 1024;
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}

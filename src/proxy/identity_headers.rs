@@ -9,22 +9,13 @@ use serde_json::Value;
 
 use super::app_cookie;
 use super::assertion::Assertions;
+use super::forwarded_identity::ForwardedIdentity;
 use crate::config::{AppCookieConfig, Config, Field, Header, Route, Rules, Template};
 use crate::identity::{claim, claim_items, claim_text};
-use crate::policy::Caller;
 use crate::request::RequestInfo;
-use crate::session::{HeaderCache, ProviderTokens};
 
 const IN_VALUE: &AsciiSet = &CONTROLS.add(b'%');
 const IN_LIST: &AsciiSet = &IN_VALUE.add(b',');
-
-/// A caller, with what else headers can say about them.
-#[derive(Clone, Copy)]
-pub struct ForwardedIdentity<'a> {
-    pub caller: Caller<'a>,
-    pub grant: Option<&'a ProviderTokens>,
-    pub header_cache: &'a HeaderCache,
-}
 
 pub struct IdentityHeaders {
     rules: Arc<Rules>,

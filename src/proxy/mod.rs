@@ -4,6 +4,7 @@ mod app_cookie;
 mod assertion;
 mod body;
 mod connect;
+mod forwarded_identity;
 mod identity_headers;
 mod pool;
 mod scrub;
@@ -25,7 +26,9 @@ use crate::request::{
 };
 use crate::session::Cookies;
 pub use body::Body;
-pub use identity_headers::ForwardedIdentity;
+use body::PooledBody;
+pub use connect::BUFFER_BYTES;
+pub use forwarded_identity::ForwardedIdentity;
 use identity_headers::IdentityHeaders;
 use pool::{HttpVersion, Pool};
 use scrub::Scrubber;
@@ -33,8 +36,6 @@ use upload::RequestBody;
 pub use watched::AccessWatch;
 use watched::Watched;
 
-/// The most that a connection buffers in each direction. More costs memory and saves no time.
-pub const BUFFER_BYTES: usize = 256 * 1024;
 const X_FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 
 pub struct Proxy {
@@ -60,7 +61,7 @@ impl Proxy {
         body: Incoming,
         info: &RequestInfo,
         subject: Option<ForwardedIdentity<'_>>,
-        cutoff: impl Fn() -> Option<AccessWatch>,
+        watch: impl Fn() -> Option<AccessWatch>,
     ) -> Result<Response<Body>, Fault> {
         let route = permit.route();
         let Forwarding { upstream, max_body, .. } = route.forwarding;
@@ -86,20 +87,21 @@ impl Proxy {
             head.uri = target_for_app(&head, &route.forwarding)?;
         }
 
-        let body = RequestBody::new(body, max_body, &self.scrubber, &cutoff);
+        let body = RequestBody::new(body, max_body, &self.scrubber, &watch);
         let (mut response, lease) =
-            pool.send(Request::from_parts(head, body), version, &cutoff).await?;
+            pool.send(Request::from_parts(head, body), version, &watch).await?;
         let app_side = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
             .then(|| tunnel::accepted(&mut response));
         *response.version_mut() = http::Version::HTTP_11;
         self.scrubber.response(response.headers_mut());
         match (app_side, client_side) {
             (None, _) => {
-                Ok(response.map(|body| Body::App(Watched::new(body, Some(lease), cutoff))))
+                Ok(response
+                    .map(|body| Body::App(Watched::new(PooledBody::new(body, lease), watch))))
             }
             (Some(Some(app_side)), Some(client_side)) => {
                 tunnel::announce(response.headers_mut());
-                tokio::spawn(tunnel::run(client_side, app_side, cutoff()));
+                tokio::spawn(tunnel::run(client_side, app_side, watch()));
                 Ok(response.map(|_| Body::Own(bytes::Bytes::new())))
             }
             (Some(_), _) => {

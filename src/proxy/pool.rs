@@ -95,7 +95,7 @@ impl Pool {
         &self,
         mut request: Request<RequestBody>,
         version: HttpVersion,
-        cutoff: impl Fn() -> Option<AccessWatch>,
+        watch: impl Fn() -> Option<AccessWatch>,
     ) -> Result<(Response<Incoming>, Lease), Fault> {
         let multiplex = match (&self.connector.upstream.address, version) {
             (_, HttpVersion::Http1) | (Address::Http(_), _) => false,
@@ -126,7 +126,7 @@ impl Pool {
                     self.in_time(
                         connection.sender.try_send_request(request),
                         progress.as_deref(),
-                        &cutoff,
+                        &watch,
                     )
                     .await
                 }
@@ -134,7 +134,7 @@ impl Pool {
                     Box::pin(self.in_time(
                         connection.sender.clone().try_send_request(request),
                         progress.as_deref(),
-                        &cutoff,
+                        &watch,
                     ))
                     .await
                 }
@@ -212,7 +212,7 @@ impl Pool {
         &self,
         answer: impl Future<Output = T>,
         upload: Option<&Mutex<Progress>>,
-        cutoff: impl Fn() -> Option<AccessWatch>,
+        watch: impl Fn() -> Option<AccessWatch>,
     ) -> Result<T, Fault> {
         let (mut answer, since) = (pin!(answer), Instant::now());
         if let Ok(answer) =
@@ -224,7 +224,7 @@ impl Pool {
         Box::pin(async {
             tokio::select! {
                 answer = self.wait_for(answer, since, upload) => answer,
-                Some(()) = OptionFuture::from(cutoff()) => Err(session_ended()),
+                Some(()) = OptionFuture::from(watch()) => Err(session_ended()),
             }
         })
         .await

@@ -4,7 +4,7 @@ use http::{HeaderMap, HeaderValue, Response, header};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use super::AccessWatch;
+use super::watched::AccessWatch;
 
 /// Puts back the hop-by-hop headers of a handshake.
 pub fn announce(headers: &mut HeaderMap) {
@@ -18,12 +18,12 @@ pub fn accepted<B>(response: &mut Response<B>) -> Option<OnUpgrade> {
     protocol.as_bytes().eq_ignore_ascii_case(b"websocket").then(|| hyper::upgrade::on(response))
 }
 
-pub async fn run(client: OnUpgrade, app: OnUpgrade, cutoff: Option<AccessWatch>) {
+pub async fn run(client: OnUpgrade, app: OnUpgrade, watch: Option<AccessWatch>) {
     let Ok((client, app)) = tokio::try_join!(client, app) else { return };
     let (mut client, mut app) = (TokioIo::new(client), TokioIo::new(app));
     tokio::select! {
         biased;
-        Some(()) = futures_util::future::OptionFuture::from(cutoff) => {}
+        Some(()) = futures_util::future::OptionFuture::from(watch) => {}
         _ = tokio::io::copy_bidirectional(&mut client, &mut app) => {}
     }
 }

@@ -9,16 +9,18 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::body::Polled;
 use super::scrub::Scrubber;
 use super::watched::{AccessWatch, Broken, Watched, session_ended};
 use crate::request::Fault;
+
+pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
+pub type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
 #[derive(Default)]
 pub struct RequestBody(Option<Box<Upload>>);
 
 struct Upload {
-    body: Watched,
+    body: Watched<Incoming>,
     bytes_left: u64,
     scrubber: Arc<Scrubber>,
     progress: Arc<Mutex<Progress>>,
@@ -36,18 +38,17 @@ impl RequestBody {
         body: Incoming,
         limit: Option<u64>,
         scrubber: &Arc<Scrubber>,
-        cutoff: impl Fn() -> Option<AccessWatch>,
+        watch: impl Fn() -> Option<AccessWatch>,
     ) -> Self {
         Self((!body.is_end_stream()).then(|| {
             Box::new(Upload {
                 bytes_left: limit.unwrap_or(u64::MAX),
-
                 scrubber: scrubber.clone(),
                 progress: Arc::new(
                     Progress { last_moved: Instant::now(), waiting_for_client: false, fault: None }
                         .into(),
                 ),
-                body: Watched::new(body, None, cutoff),
+                body: Watched::new(body, watch),
             })
         }))
     }
@@ -62,7 +63,7 @@ impl Upload {
         let mut frame = match ready!(self.body.poll_frame(cx)) {
             None => return Poll::Ready(Ok(None)),
             Some(Ok(frame)) => frame,
-            Some(Err(Broken::CutOff)) => return Poll::Ready(Err(session_ended())),
+            Some(Err(Broken::AccessEnded)) => return Poll::Ready(Err(session_ended())),
             Some(Err(Broken::Failed(_))) => return Poll::Ready(Err(Fault::broken_body())),
         };
         let length = frame.data_ref().map_or(0, Bytes::len) as u64;
@@ -76,7 +77,7 @@ impl Upload {
 
 impl Body for RequestBody {
     type Data = Bytes;
-    type Error = super::body::BodyError;
+    type Error = BodyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let Some(upload) = &mut self.0 else { return Poll::Ready(None) };

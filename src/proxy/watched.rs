@@ -2,65 +2,53 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use super::pool::Lease;
 use crate::request::Fault;
 
-/// Resolves when the caller who was admitted would be admitted no more.
+/// Resolves when the caller who was admitted would no longer be.
 pub type AccessWatch = BoxFuture<'static, ()>;
 
-/// A body of known length up to this is no stream, and is not watched.
+/// A body of known length up to this is over too soon to be worth watching.
 const SMALL: u64 = 64 * 1024;
 
-pub enum Watched {
-    Not(Source),
-    /// The cutoff runs as a task of its own. A body is polled only while its reader has room, and
-    /// a check that stood still halfway would keep hold of a connection to the store.
-    By(AbortHandle, Arc<Mutex<Slot>>),
+pub enum Watched<B> {
+    Not(B),
+    /// The watch runs as a task of its own. A body is polled only while its reader has room, and
+    /// a check that was paused halfway would keep hold of a connection to the store.
+    By(AbortHandle, Arc<Mutex<Slot<B>>>),
 }
 
-pub struct Source {
-    body: Incoming,
-    /// The connection goes back to its pool once the body has been read to its end.
-    lease: Option<Lease>,
-}
-
-/// Empty after the cutoff.
-pub struct Slot(Option<(Source, Waker)>);
+/// The body and the task that reads it. `None` once access has ended.
+pub struct Slot<B>(Option<(B, Waker)>);
 
 pub enum Broken {
-    CutOff,
+    AccessEnded,
     Failed(hyper::Error),
 }
-
-pub type Polled = Poll<Option<Result<Frame<Bytes>, Broken>>>;
 
 pub fn session_ended() -> Fault {
     Fault::forbidden("Your session ended while this request was under way.")
 }
 
-impl Watched {
-    pub fn new(
-        body: Incoming,
-        lease: Option<Lease>,
-        cutoff: impl Fn() -> Option<AccessWatch>,
-    ) -> Self {
-        let is_stream = body.size_hint().exact().is_none_or(|length| length > SMALL);
-        let mut source = Source { body, lease };
-        source.release_if(source.body.is_end_stream());
-        let Some(cutoff) = is_stream.then(cutoff).flatten() else { return Self::Not(source) };
+/// Whether a body is large, or of unknown length.
+pub fn is_stream(body: &impl Body) -> bool {
+    body.size_hint().exact().is_none_or(|length| length > SMALL)
+}
 
-        let slot = Arc::new(Mutex::new(Slot(Some((source, Waker::noop().clone())))));
+impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watched<B> {
+    pub fn new(body: B, watch: impl FnOnce() -> Option<AccessWatch>) -> Self {
+        let Some(watch) = is_stream(&body).then(watch).flatten() else { return Self::Not(body) };
+        let slot = Arc::new(Mutex::new(Slot(Some((body, Waker::noop().clone())))));
         let watched = slot.clone();
         let task = tokio::spawn(async move {
-            cutoff.await;
+            watch.await;
             if let Some((_, reader)) = watched.lock().0.take() {
                 reader.wake();
             }
@@ -68,58 +56,45 @@ impl Watched {
         Self::By(task.abort_handle(), slot)
     }
 
-    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         match self {
-            Self::Not(source) => source.poll_frame(cx),
+            Self::Not(body) => Pin::new(body).poll_frame(cx).map_err(Broken::Failed),
             Self::By(_, slot) => match &mut slot.lock().0 {
-                Some((source, reader)) => {
+                Some((body, reader)) => {
                     reader.clone_from(cx.waker());
-                    source.poll_frame(cx)
+                    Pin::new(body).poll_frame(cx).map_err(Broken::Failed)
                 }
-                None => Poll::Ready(Some(Err(Broken::CutOff))),
+                None => Poll::Ready(Some(Err(Broken::AccessEnded))),
             },
         }
     }
 
     pub fn is_end_stream(&self) -> bool {
-        self.ask(Incoming::is_end_stream)
+        self.inspect(B::is_end_stream)
     }
 
     pub fn size_hint(&self) -> SizeHint {
-        self.ask(Incoming::size_hint)
+        self.inspect(B::size_hint)
     }
 
-    fn ask<T: Default>(&self, question: impl Fn(&Incoming) -> T) -> T {
+    /// The default once access has ended, so that the reader polls again and gets the error.
+    fn inspect<T: Default>(&self, property: impl Fn(&B) -> T) -> T {
         match self {
-            Self::Not(source) => question(&source.body),
+            Self::Not(body) => property(body),
             Self::By(_, slot) => {
-                slot.lock().0.as_ref().map(|(source, _)| question(&source.body)).unwrap_or_default()
+                slot.lock().0.as_ref().map(|(body, _)| property(body)).unwrap_or_default()
             }
         }
     }
 }
 
-impl Drop for Watched {
+impl<B> Drop for Watched<B> {
     fn drop(&mut self) {
         if let Self::By(task, _) = self {
             task.abort();
-        }
-    }
-}
-
-impl Source {
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
-        let frame =
-            ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose().map_err(Broken::Failed)?;
-        self.release_if(
-            frame.as_ref().is_none_or(|frame| frame.is_trailers() || self.body.is_end_stream()),
-        );
-        Poll::Ready(frame.map(Ok))
-    }
-
-    fn release_if(&mut self, ended: bool) {
-        if let Some(lease) = self.lease.take_if(|_| ended) {
-            lease.give_back();
         }
     }
 }

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use http::{HeaderValue, Method, StatusCode, header};
 use http_body_util::Full;
@@ -13,7 +14,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::{Server, accept};
+use super::listener::accept;
 use crate::gateway::Gateway;
 use crate::pages;
 use crate::request::Reply;
@@ -23,10 +24,10 @@ const MAX_CONNECTIONS: usize = 64;
 /// For a connection, which takes one request.
 const DEADLINE: Duration = Duration::from_secs(10);
 
-pub async fn serve(listener: &TcpListener, server: &Server) {
+pub async fn serve(listener: &TcpListener, current: &ArcSwap<Gateway>) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(slot) = slots.clone().acquire_owned().await {
-        let ((stream, _), gateway) = (accept(listener).await, server.gateway.load_full());
+        let ((stream, _), gateway) = (accept(listener).await, current.load_full());
         tokio::spawn(async move {
             let service = service_fn(|request| {
                 answer(&gateway, request.into_parts().0)

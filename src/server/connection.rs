@@ -18,8 +18,8 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 
 use super::activity::{Activity, Tracked};
+use super::serving::Current;
 use super::socket::Socket;
-use super::worker::Current;
 use crate::proxy::{BUFFER_BYTES, Body};
 use crate::request::Peer;
 

@@ -3,26 +3,29 @@
 mod activity;
 mod admin;
 mod connection;
+mod listener;
 mod reload;
+mod serving;
+mod signals;
 mod socket;
 mod worker;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::{OptionFuture, join_all};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::gateway::{Gateway, State};
 use crate::store::StoreError;
+pub use listener::{accept, listen, raise_descriptor_limit};
 pub use reload::Reloader;
+pub use signals::stop_signal;
 use worker::Worker;
 
 /// Under the 30 seconds that Kubernetes allows by default.
@@ -35,20 +38,6 @@ pub struct Server {
     admin: Option<TcpListener>,
     gateway: ArcSwap<Gateway>,
     workers: Vec<Worker>,
-}
-
-pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        // Accepted sockets inherit this, which ends tunnels whose client has vanished.
-        socket.set_keepalive(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    bind().map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
-    })
 }
 
 impl Server {
@@ -87,9 +76,12 @@ impl Server {
         gateway.warm_up();
         drop(gateway);
 
-        let reloads = OptionFuture::from(reloader.map(|reloader| reloader.run(&self)));
-        let admin =
-            OptionFuture::from(self.admin.as_ref().map(|listener| admin::serve(listener, &self)));
+        let reloads = OptionFuture::from(
+            reloader.map(|reloader| reloader.run(&self.gateway, |config| self.switch_to(config))),
+        );
+        let admin = OptionFuture::from(
+            self.admin.as_ref().map(|listener| admin::serve(listener, &self.gateway)),
+        );
         tokio::select! {
             () = self.serve() => {}
             () = self.sweep() => {}
@@ -143,35 +135,4 @@ impl Server {
         gateway.warm_up();
         self.gateway.store(gateway);
     }
-}
-
-pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    loop {
-        match listener.accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            // Most likely out of file descriptors, which trying again at once would not cure.
-            Err(cause) => {
-                tracing::error!(%cause, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(250)).await;
-            }
-        }
-    }
-}
-
-/// The usual soft limit of 1024 descriptors would be reached at 500 connections.
-pub fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // Where this is not allowed, the lower limit stays, and running into it is logged.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-}
-
-/// Resolves at SIGTERM or Ctrl-C. Both are caught from this call on.
-pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-    })
 }

@@ -5,16 +5,13 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use rustls::ServerConfig;
-use rustls::sign::SingleCertAndKey;
 use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
-use tokio_rustls::TlsAcceptor;
 
 use super::connection;
+use super::serving::{Current, Serving};
 use super::socket::Socket;
-use crate::config::KeyPair;
 use crate::gateway::Gateway;
 
 pub struct Worker {
@@ -24,16 +21,6 @@ pub struct Worker {
     draining: watch::Sender<bool>,
     /// Dropping this ends the thread.
     _alive: oneshot::Sender<()>,
-}
-
-pub type Current = Arc<ArcSwap<Serving>>;
-
-/// Each worker has its own, so that counting references to it is no work that threads share.
-pub struct Serving {
-    pub gateway: Arc<Gateway>,
-    pub tls: Option<TlsAcceptor>,
-    /// Each HTTP/2 stream can hold a connection to an app, so they are limited as connections are.
-    pub streams: Arc<Semaphore>,
 }
 
 impl Worker {
@@ -79,20 +66,4 @@ impl Worker {
         self.draining.send_replace(true);
         self.draining.closed()
     }
-}
-
-impl Serving {
-    fn new(gateway: Arc<Gateway>, streams: Arc<Semaphore>) -> Self {
-        Self { tls: gateway.config.tls.as_ref().map(acceptor), gateway, streams }
-    }
-}
-
-fn acceptor(pair: &KeyPair) -> TlsAcceptor {
-    let mut config = ServerConfig::builder_with_provider(crate::tls::provider())
-        .with_safe_default_protocol_versions()
-        .expect("the provider has ciphers for them")
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair.0.clone())));
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Arc::new(config).into()
 }

@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use schemars::JsonSchema;
-use serde::Deserialize;
-
-use super::ProviderFile;
-use crate::config::Addresses;
+use super::file::{CharacterClass, ProviderFile};
+use crate::config::addresses::Addresses;
 use crate::config::checker::Checker;
 use crate::config::yaml::Place;
 use crate::identity::Email;
@@ -23,15 +20,6 @@ pub struct PasswordRules {
     pub min_length: usize,
     pub refuse_common: bool,
     pub classes: Vec<CharacterClass>,
-}
-
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum CharacterClass {
-    Lower,
-    Upper,
-    Digit,
-    Symbol,
 }
 
 impl EmailLinkConfig {

@@ -4,20 +4,31 @@ use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use rustls::pki_types::CertificateDer;
-use schemars::JsonSchema;
-use serde::Deserialize;
 use url::Url;
 
+use super::file::{self, AuthMethod, ProviderFile};
 use super::presets::Preset;
-use super::{ProviderFile, SigningKey, Site};
-use crate::config::KeyPair;
+use super::protocol::{Endpoints, Flavor, OpenId};
+use super::signing_key::SigningKey;
 use crate::config::checker::Checker;
+use crate::config::session::CookieConfig;
+use crate::config::tls::KeyPair;
 use crate::config::values::Span;
-use crate::config::yaml::{List, Place};
+use crate::config::yaml::Place;
+use crate::request::Origin;
 use crate::secret::{Secret, base64url};
 
 /// What Doorward itself puts in an authorization request.
 const OWN_PARAMS: &str = "client_id redirect_uri response_type response_mode scope state nonce code_challenge code_challenge_method";
+
+/// Where the gateway is, as far as providers need to know.
+pub struct Site<'a> {
+    pub public_url: &'a Origin,
+    pub prefix: &'a str,
+    pub cookie: &'a CookieConfig,
+    pub has_mail: bool,
+    pub has_accounts: bool,
+}
 
 pub struct OAuthConfig {
     pub flavor: Flavor,
@@ -48,60 +59,12 @@ pub struct OAuthConfig {
     pub outage_grace: Duration,
 }
 
-/// The providers whose quirks take code.
-#[derive(Default)]
-pub enum Flavor {
-    #[default]
-    Standard,
-    Google {
-        hosted_domains: Vec<String>,
-    },
-    GitHub {
-        api: String,
-        issuer: String,
-    },
-    Cognito,
-    Entra {
-        graph: String,
-    },
-    Keycloak,
-    Facebook,
-}
-
-pub struct OpenId {
-    /// As the metadata states it.
-    pub issuer: String,
-    /// What tokens may give as `iss`.
-    pub token_issuers: Vec<String>,
-    /// Absent when the config gives every endpoint that a login needs.
-    pub discovery_url: Option<Url>,
-}
-
-#[derive(Clone, Default)]
-pub struct Endpoints {
-    pub authorize: Option<Url>,
-    pub token: Option<Url>,
-    pub userinfo: Option<Url>,
-    pub jwks: Option<Url>,
-    pub logout: Option<Url>,
-    pub revoke: Option<Url>,
-}
-
 pub enum ClientAuth {
     /// Basic, unless the provider's metadata offers only post.
     Secret(Secret),
     Basic(Secret),
     Post(Secret),
     PrivateKeyJwt(Box<SigningKey>),
-    None,
-}
-
-#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum AuthMethod {
-    Basic,
-    Post,
-    PrivateKeyJwt,
     None,
 }
 
@@ -116,39 +79,9 @@ pub struct ClaimMap {
     pub groups: Vec<String>,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct ClaimMapFile {
-    /// The user's lasting id. Default: `sub`, else `id`.
-    subject: Option<String>,
-    /// Default: `email`.
-    email: Option<String>,
-    /// Whether that address is verified. Default: `email_verified`.
-    email_verified: Option<String>,
-    /// Default: `name`.
-    name: Option<String>,
-    /// Default: `preferred_username`.
-    username: Option<String>,
-    /// One claim or several. Default: `groups`.
-    groups: Option<List<String>>,
-}
-
 impl ClaimMap {
     pub fn verified_flag(&self) -> &str {
         self.email_verified.as_deref().unwrap_or("email_verified")
-    }
-}
-
-impl Endpoints {
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            authorize: self.authorize.or(other.authorize),
-            token: self.token.or(other.token),
-            userinfo: self.userinfo.or(other.userinfo),
-            jwks: self.jwks.or(other.jwks),
-            logout: self.logout.or(other.logout),
-            revoke: self.revoke.or(other.revoke),
-        }
     }
 }
 
@@ -167,7 +100,7 @@ impl OAuthConfig {
         let scopes = scopes(&file, &preset, checker);
         let authorize_params = authorize_params(&file, &preset, checker);
 
-        let url = |given: super::Url| given.map(|given| given.0.url);
+        let url = |given: file::Url| given.map(|given| given.0.url);
         let endpoints = Endpoints {
             authorize: url(file.authorize_url),
             token: url(file.token_url),

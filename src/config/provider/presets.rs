@@ -1,7 +1,7 @@
 //! What each known provider needs, worked out from the few values that its console shows.
 
-use super::oauth::{AuthMethod, Endpoints, Flavor, OpenId};
-use super::{ProviderFile, Type};
+use super::file::{AuthMethod, ProviderFile, Type, Url};
+use super::protocol::{Endpoints, Flavor, OpenId};
 use crate::config::yaml::Place;
 use crate::request::Host;
 
@@ -86,7 +86,7 @@ fn discovery(issuer: &str) -> Result<url::Url, Mistake> {
     url.parse().map_err(|_| (None, "these settings do not add up to a valid issuer URL"))
 }
 
-fn base(given: &super::Url, default: &str) -> String {
+fn base(given: &Url, default: &str) -> String {
     given.as_ref().map_or(default, |given| given.0.text.trim_end_matches('/')).into()
 }
 

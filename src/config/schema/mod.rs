@@ -12,7 +12,11 @@ use serde_json::{Value, json};
 use super::addresses::{AddressKeys, AddressesFile};
 use super::file::ConfigFile;
 use super::yaml::{At, List, Nullable, Ordered, Parsed, ShortOr};
-pub use reference::reference;
+
+/// The reference of every key, as Markdown.
+pub fn reference() -> String {
+    reference::markdown(schema())
+}
 
 /// For editors, and as lenient as the reader: a single value for a list, a variable for anything.
 pub fn schema() -> Value {

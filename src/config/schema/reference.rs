@@ -9,8 +9,7 @@ Every key, in alphabetical order within its section. [Configuration](configurati
 This page is generated from the types that read the file, by `doorward schema --markdown`.
 ";
 
-pub fn reference() -> String {
-    let schema = super::schema();
+pub fn markdown(schema: Value) -> String {
     let mut writer = Writer {
         definitions: &schema["definitions"],
         sections: vec![(&schema, "Top level".into())],

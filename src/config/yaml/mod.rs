@@ -9,11 +9,12 @@ use std::collections::{HashMap, HashSet};
 use serde::de::DeserializeOwned;
 
 use super::placeholders;
+pub use super::problem::Place;
 use super::problem::Problem;
 use super::vars::{self, Vars};
 pub use read::did_you_mean;
+pub use tree::locate;
 use tree::{Node, Value};
-pub use tree::{Place, locate};
 pub use wrappers::{At, List, Nullable, Ordered, Parsed, ShortOr};
 
 /// Each mistake costs another pass over the document, so there is a limit.

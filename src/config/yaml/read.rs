@@ -9,7 +9,8 @@ use std::fmt::{self, Display};
 
 use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
-use super::tree::{Node, Place, Value};
+use super::tree::{Node, Value};
+use crate::config::problem::Place;
 
 /// Names by which the wrapper types ask for more than serde's data model offers.
 pub const AT: &str = "$at";

@@ -10,15 +10,11 @@ use std::fmt;
 
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use crate::config::problem::Problem;
+use crate::config::problem::{Place, Problem};
 
 /// Aliases count each time they are used, which stops a small file from expanding without end.
 const MAX_NODES: u32 = 1_000_000;
 const MAX_DEPTH: u32 = 64;
-
-/// A node's number in reading order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Place(pub(super) u32);
 
 pub struct Node {
     pub place: Place,

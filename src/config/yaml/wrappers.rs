@@ -9,7 +9,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{Deserialize, Deserializer, Error, IntoDeserializer, MapAccess, Visitor};
 
 use super::read::{AT, NULLABLE};
-use super::tree::Place;
+use crate::config::problem::Place;
 
 /// A value and where it stands, for mistakes that show only beside other values.
 #[derive(Clone, Default)]

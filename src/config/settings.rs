@@ -1,0 +1,128 @@
+//! A config that has passed every check.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::HeaderName;
+use ipnet::IpNet;
+
+use super::accounts::AccountsConfig;
+use super::api_keys::ApiKey;
+use super::app_cookie::AppCookieConfig;
+use super::assertion::AssertionConfig;
+use super::branding::Branding;
+use super::cases::Test;
+use super::forward_auth::Front;
+use super::headers::{Field, Header};
+use super::log::LogConfig;
+use super::mail::MailConfig;
+use super::problem::Problem;
+use super::provider::{EmailLinkConfig, PasswordRules, ProviderConfig, ProviderKind};
+use super::report::Report;
+use super::routes::Rules;
+use super::session::SessionConfig;
+use super::tls::KeyPair;
+use super::upstream::Upstream;
+use crate::request::Origin;
+
+/// Not a name under the prefix, since a provider's `redirect_url` can put it anywhere.
+pub const CALLBACK: &str = "/callback";
+
+pub struct Config {
+    pub listen: SocketAddr,
+    pub admin: Option<SocketAddr>,
+    pub public_url: Origin,
+    pub prefix: String,
+    pub trusted_proxies: Vec<IpNet>,
+    pub trusted_origins: Vec<Origin>,
+    pub tls: Option<KeyPair>,
+    pub forward_auth: Option<Front>,
+    pub workers: Option<usize>,
+    pub max_connections: usize,
+    pub api_keys: Vec<ApiKey>,
+    pub accounts: Option<AccountsConfig>,
+    pub mail: Option<MailConfig>,
+    pub assertion: AssertionConfig,
+    pub app_cookie: Option<AppCookieConfig>,
+    pub log: LogConfig,
+    pub session: SessionConfig,
+    pub providers: Vec<ProviderConfig>,
+    pub rules: Arc<Rules>,
+    pub upstreams: Vec<Upstream>,
+    /// For every route, the defaults included.
+    pub headers: Vec<Header>,
+    /// The name of every header that the config sets or drops, on any route.
+    pub header_names: Vec<HeaderName>,
+    /// The claims that a rule or header reads.
+    pub claims_in_use: BTreeSet<String>,
+    pub branding: Branding,
+    pub tests: Vec<Test>,
+    pub warnings: Report,
+    /// The name and text of the file, to show a test that fails.
+    pub(super) text: Option<(String, String)>,
+}
+
+impl Config {
+    /// Shows where each of these tests stands in the file, with what went wrong.
+    pub fn report_on(&self, failed: Vec<(&Test, String)>) -> Report {
+        let Some((file, text)) = &self.text else { return Report::default() };
+        Report::errors(
+            file,
+            text,
+            failed.into_iter().map(|(test, message)| Problem::at(test.place, message)).collect(),
+        )
+    }
+
+    /// The local path of one of Doorward's own endpoints.
+    pub fn endpoint(&self, name: &str) -> String {
+        format!("{}/{name}", self.prefix)
+    }
+
+    /// The endpoint's name, if the path is Doorward's own.
+    pub fn endpoint_at<'p>(&self, path: &'p str) -> Option<&'p str> {
+        if self
+            .providers
+            .iter()
+            .filter_map(ProviderConfig::oauth)
+            .any(|oauth| oauth.redirect_url.path() == path)
+        {
+            return Some(CALLBACK);
+        }
+        let rest = path.strip_prefix(&self.prefix)?;
+        (rest.is_empty() || rest.starts_with('/')).then(|| rest.trim_matches('/'))
+    }
+
+    /// The full URL of one of Doorward's own endpoints.
+    pub fn endpoint_url(&self, name: &str) -> String {
+        format!("{}{}", self.public_url, self.endpoint(name))
+    }
+
+    /// The id and settings of the `email_link` provider.
+    pub fn email_link(&self) -> Option<(&str, &EmailLinkConfig)> {
+        self.providers.iter().find_map(|provider| match &provider.kind {
+            ProviderKind::EmailLink(config) => Some((&*provider.id, config)),
+            _ => None,
+        })
+    }
+
+    /// The id and rules of the `password` provider.
+    pub fn password(&self) -> Option<(&str, &PasswordRules)> {
+        self.providers.iter().find_map(|provider| match &provider.kind {
+            ProviderKind::Password(rules) => Some((&*provider.id, rules)),
+            _ => None,
+        })
+    }
+
+    /// Whether the session cookie is sent to this host.
+    pub fn cookie_reaches(&self, host: &str) -> bool {
+        host == self.public_url.host || self.session.cookie.is_shared_with(host)
+    }
+
+    /// Whether the app is ever given this.
+    pub fn passes_on(&self, field: &Field) -> bool {
+        let all =
+            self.headers.iter().chain(self.rules.routes.iter().flat_map(|route| &route.headers));
+        all.filter_map(|header| header.value.as_ref()).any(|value| value.0.contains(field))
+    }
+}
