@@ -1,4 +1,4 @@
-//! Small pieces of English.
+//! Counts and durations in words.
 
 use std::time::Duration;
 
@@ -13,4 +13,13 @@ pub fn duration_in_words(span: Duration) -> String {
         seconds => (seconds / 60, "minute"),
     };
     counted(count as usize, unit)
+}
+
+pub fn time_ago(span: Duration) -> String {
+    match span.as_secs() / 60 {
+        0..2 => "just now".into(),
+        minutes @ 2..120 => format!("{minutes} minutes ago"),
+        minutes @ 120..2880 => format!("{} hours ago", minutes / 60),
+        minutes => format!("{} days ago", minutes / 1440),
+    }
 }

@@ -3,11 +3,14 @@
 //! Its interface is the command line, the YAML file and HTTP. This library exists to be run.
 
 mod accounts;
+mod admission;
+mod authn;
 mod background_tasks;
 mod cli;
 mod clock;
 mod config;
 mod demo;
+mod endpoints;
 mod gateway;
 mod humanize;
 mod identity;
@@ -15,7 +18,6 @@ mod import;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
-mod login;
 mod mail;
 mod pages;
 mod policy;

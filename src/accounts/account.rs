@@ -1,6 +1,8 @@
 //! A local user.
 
-use super::Totp;
+use serde::{Deserialize, Serialize};
+
+use super::totp::Totp;
 use crate::clock::Time;
 use crate::identity::{Claims, Email, Identity};
 use crate::secret::{Secret, hex, random};
@@ -21,7 +23,24 @@ pub struct Account {
     pub created: Time,
 }
 
+/// Binds a session or a cookie to an account as it was at one epoch. It is part of their stored formats.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AccountBinding {
+    pub id: String,
+    pub epoch: i64,
+}
+
+impl AccountBinding {
+    /// Whether the account is enabled, and has not ended its sessions since the binding was made.
+    pub fn is_current(&self, account: &Account) -> bool {
+        account.id == self.id && account.epoch == self.epoch && !account.disabled
+    }
+}
+
 impl Account {
+    pub fn binding(&self) -> AccountBinding {
+        AccountBinding { id: self.id.clone(), epoch: self.epoch }
+    }
     pub fn new(now: Time) -> Self {
         Self { id: hex(&random::<16>()), created: now, ..Self::default() }
     }

@@ -16,7 +16,7 @@ use crate::clock::{Clock, Time};
 use crate::config::DatabaseConfig;
 use crate::identity::Email;
 use crate::store::{Database, Schema, StoreError};
-pub use account::{Account, login_name, plain_text, username};
+pub use account::{Account, AccountBinding, login_name, plain_text, username};
 pub use import::{Imported, read_import};
 pub use links::Link;
 pub use totp::Totp;
@@ -63,6 +63,21 @@ impl Accounts {
         let outcome = Box::pin(read).await.map(|account| account.map(Arc::new));
         *slot = Some((if outcome.is_ok() { now } else { self.clock.now() }, outcome.clone()));
         outcome
+    }
+
+    /// The account as it was at most a second ago. `None` if it is gone, disabled, or has ended
+    /// the sessions of that epoch.
+    pub async fn bound_to(
+        &self,
+        binding: &AccountBinding,
+    ) -> Result<Option<Arc<Account>>, StoreError> {
+        let mut account = self.recent(&binding.id).await?;
+        if account.as_ref().is_some_and(|account| account.epoch < binding.epoch) {
+            // Another replica made the binding after this one last read the account.
+            self.forget(&binding.id);
+            account = self.recent(&binding.id).await?;
+        }
+        Ok(account.filter(|account| binding.is_current(account)))
     }
 
     /// Makes the next [`Self::recent`] ask the database.

@@ -4,7 +4,7 @@ use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::query::Query;
 use sqlx::{Any, Row};
 
-use super::{Account, Accounts};
+use super::{Account, AccountBinding, Accounts};
 use crate::clock::Time;
 use crate::identity::Email;
 use crate::secret::Secret;
@@ -75,6 +75,16 @@ impl Accounts {
             }
         }
         Ok(None)
+    }
+
+    /// Applies `change`, unless the account is gone or `binding` is no longer current.
+    pub async fn update_if_current(
+        &self,
+        binding: &AccountBinding,
+        change: impl Fn(&mut Account),
+    ) -> Result<Option<Account>, StoreError> {
+        self.update(&binding.id, |account| binding.is_current(account).then(|| change(account)))
+            .await
     }
 
     pub async fn remove(&self, id: &str) -> Result<bool, StoreError> {

@@ -1,9 +1,11 @@
 //! `doorward check`
 
+use std::sync::Arc;
+
 use super::dry_run::DryRun;
 use super::{ConfigSource, Failed, Outcome, counted, failed, online, print};
+use crate::admission::AdmissionControl;
 use crate::config::{Config, Test};
-use crate::policy::Policy;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -19,14 +21,14 @@ pub struct Options {
 }
 
 pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
-    let config = source.load_to_inspect(|vars| vars.no_secrets = options.no_secrets)?;
+    let config = Arc::new(source.load_to_inspect(|vars| vars.no_secrets = options.no_secrets)?);
     let (warnings, tests) = (config.warnings.0.len(), config.tests.len());
     if warnings > 0 {
         print(format_args!("{}\n", config.warnings))?;
     }
     run_tests(&config)?;
     if options.online {
-        online::run(config)?;
+        online::run(&config)?;
     }
     if options.strict && warnings > 0 {
         return Err(failed(format_args!(
@@ -39,10 +41,12 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     print(format_args!("{}: ok{passed}", source.config.display()))
 }
 
-fn run_tests(config: &Config) -> Outcome {
-    let policy = Policy::new(config.rules.clone());
+fn run_tests(config: &Arc<Config>) -> Outcome {
+    let control = AdmissionControl::new(config.clone());
     let fault_of = |test: &Test| {
-        let wrong = match DryRun::new(&test.case, config).map(|dry_run| dry_run.outcome(&policy)) {
+        let wrong = match DryRun::new(&test.case, config)
+            .map(|dry_run| dry_run.outcome(config, &control))
+        {
             Ok((decision, _)) if decision == test.expect => return None,
             Ok((decision, why)) => format!("expected {}, but it is {decision} {why}", test.expect),
             Err(Failed(message)) => message.trim_start_matches("error: ").into(),

@@ -1,17 +1,19 @@
 //! `doorward explain`
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::HeaderMap;
 
 use super::dry_run::DryRun;
 use super::{ConfigSource, Outcome, bad_usage, print};
+use crate::admission::AdmissionControl;
 use crate::config::{
     API_KEY_PROVIDER, Allow, Case, Condition, Config, Expect, Field, Person, Route, Rule, Span,
 };
 use crate::identity::Email;
-use crate::policy::{Caller, Policy, Reading};
-use crate::proxy::{ForwardedIdentity, Proxy};
+use crate::policy::{Caller, Reading};
+use crate::proxy::{Assertions, ForwardedIdentity, Proxy};
 use crate::secret::Secret;
 use crate::session::{Cookies, HeaderCache, ProviderTokens};
 
@@ -75,25 +77,26 @@ fn pair(text: &str, between: char) -> Result<(String, String), String> {
 pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let request =
         format!("{} {}", options.method, options.url).parse().unwrap_or_else(|why| bad_usage(why));
-    let config = source.load_to_inspect(|vars| {
-        (vars.no_secrets, vars.masks_headers) = (options.no_secrets, true)
-    })?;
+    let config = Arc::new(source.load_to_inspect(|vars| {
+        vars.no_secrets = options.no_secrets;
+        vars.masks_headers = true;
+    })?);
     let case = Case {
         request,
         from: options.from,
         person: options.person.map(|who| who.into_person(&config)),
     };
-    let (dry_run, policy) = (DryRun::new(&case, &config)?, Policy::new(config.rules.clone()));
+    let (dry_run, control) = (DryRun::new(&case, &config)?, AdmissionControl::new(config.clone()));
 
     let who = dry_run.identity.as_ref().map_or("a visitor".into(), |identity| identity.user());
     let mut lines = vec![format!(
         "{} {} on {}, from {}, as {who}",
-        dry_run.head.method,
-        dry_run.head.uri.path(),
+        dry_run.access.method,
+        dry_run.access.uri.path(),
         dry_run.info.host.name(),
         dry_run.info.client
     )];
-    let matches = dry_run.select(&policy).ok();
+    let matches = control.matches(&dry_run.access).ok();
     for found in matches.iter().flat_map(|matches| matches.iter()) {
         let case = if found.reading.ignores_case { ", ignoring case" } else { "" };
         lines.push(format!("\nRead as {}{case}", found.reading.path));
@@ -104,10 +107,10 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
             None => lines.push("  no route matches".into()),
         }
     }
-    let (decision, why) = dry_run.outcome(&policy);
+    let (decision, why) = dry_run.outcome(&config, &control);
     lines.push(format!("\nDecision: {decision} {why}"));
-    if let Some(route) =
-        matches.and_then(|matches| matches.route()).filter(|_| decision == Expect::Allow)
+    if decision == Expect::Allow
+        && let Some(route) = matches.and_then(|matches| matches.route())
     {
         let upstream = route
             .forwarding
@@ -217,15 +220,11 @@ fn headers(route: &Route, config: &Config, dry_run: &DryRun) -> Vec<String> {
     );
     let subject = dry_run.caller().map(|caller| ForwardedIdentity {
         caller,
-        grant: Some(&grant),
+        tokens: Some(&grant),
         header_cache: &ready,
     });
-    Proxy::new(config, Cookies::new(&config.session.cookie).into()).rewrite(
-        &mut headers,
-        route,
-        &dry_run.info,
-        subject,
-    );
+    Proxy::new(config, Cookies::new(&config.session.cookie).into(), Assertions::new(config).into())
+        .rewrite(&mut headers, route, &dry_run.info, subject);
 
     let mut lines = Vec::new();
     for (name, value) in &headers {

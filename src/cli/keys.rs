@@ -16,7 +16,7 @@ pub enum Command {
 }
 
 pub fn run(Command::New { name: Id(name), json }: &Command) -> Outcome {
-    let (key, sha256) = crate::login::new_api_key();
+    let (key, sha256) = crate::authn::new_api_key();
     let key = key.expose();
     if *json {
         return print(serde_json::json!({ "name": name, "key": key, "sha256": sha256 }));

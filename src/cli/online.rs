@@ -5,16 +5,16 @@ use futures_util::future::{LocalBoxFuture, join_all};
 
 use super::{Outcome, block_on, counted, failed, print};
 use crate::accounts::Accounts;
+use crate::authn::oauth::Providers;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::gateway::{Gateway, State};
+
 use crate::{mail, proxy, store};
 
-pub fn run(config: Config) -> Outcome {
+pub fn run(config: &Config) -> Outcome {
     block_on(async {
-        let state = State::new(&config, Clock::default());
-        let gateway = Gateway::new(config, state);
-        let (names, probes): (Vec<_>, Vec<_>) = probes(&gateway).into_iter().unzip();
+        let providers = Providers::new(config, &Clock::default());
+        let (names, probes): (Vec<_>, Vec<_>) = probes(config, &providers).into_iter().unzip();
         let outcomes = join_all(probes).await;
         for (name, outcome) in names.iter().zip(&outcomes) {
             print(outcome.as_ref().map_or_else(
@@ -22,7 +22,7 @@ pub fn run(config: Config) -> Outcome {
                 |()| format!("ok      {name}"),
             ))?;
         }
-        print(to_register(&gateway.config))?;
+        print(to_register(config))?;
         match outcomes.iter().filter(|outcome| outcome.is_err()).count() {
             0 => Ok(()),
             count => Err(failed(format_args!("{} failed", counted(count, "connection")))),
@@ -30,18 +30,15 @@ pub fn run(config: Config) -> Outcome {
     })
 }
 
-fn probes(gateway: &Gateway) -> Vec<(String, LocalBoxFuture<'_, Result<(), String>>)> {
-    let (config, mut all) = (&*gateway.config, Vec::new());
+fn probes<'a>(
+    config: &'a Config,
+    providers: &'a Providers,
+) -> Vec<(String, LocalBoxFuture<'a, Result<(), String>>)> {
+    let mut all = Vec::new();
     // Plain OAuth 2 has nothing to ask without a user.
-    for provider in config
-        .providers
-        .iter()
-        .filter(|provider| provider.oauth().is_some_and(|oauth| oauth.openid.is_some()))
-    {
-        all.push((
-            format!("provider {}", provider.id),
-            gateway.probe_provider(&provider.id).boxed_local(),
-        ));
+    for provider in providers.iter().filter(|provider| provider.config.openid.is_some()) {
+        let probe = async { provider.probe().await.map_err(|failure| failure.to_string()) };
+        all.push((format!("provider {}", provider.id), probe.boxed_local()));
     }
     if let Some(store) = store::open(&config.session.store, &Clock::default()) {
         all.push(("session store".into(), async move { Ok(store.ping().await?) }.boxed_local()));

@@ -1,7 +1,6 @@
 //! `doorward sessions`
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use serde_json::json;
 
@@ -43,7 +42,7 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
     }
     block_on(async {
         let store = crate::store::open(&config.session.store, &Clock::default());
-        let sessions = Sessions::new(config.into(), Arc::default(), store, Clock::default());
+        let sessions = Sessions::new(config.into(), Default::default(), store, Clock::default());
         match command {
             Command::List { user, json } => list(&find(&sessions, user.as_deref()).await?, *json),
             Command::Revoke { user: Some(user), .. } => revoke_user(&sessions, user).await,

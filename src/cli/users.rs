@@ -286,7 +286,8 @@ impl Users {
     /// The account has ended them already. This only takes them off the store's lists.
     async fn unlist_sessions(&self, account: &Account) {
         let store = crate::store::open(&self.config.session.store, &Clock::default());
-        let sessions = Sessions::new(self.config.clone(), Arc::default(), store, Clock::default());
+        let sessions =
+            Sessions::new(self.config.clone(), Default::default(), store, Clock::default());
         let _ = sessions.end_scope(Scope::User(&self.user(account)), None).await;
     }
 

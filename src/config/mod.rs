@@ -49,13 +49,13 @@ pub use mail::{MailConfig, MailSecurity, MailServer};
 pub use pattern::{Pattern, Segment, glob_matches};
 pub use provider::{
     CharacterClass, ClientAuth, Endpoints, Flavor, OAuthConfig, OpenId, PasswordRules,
-    ProviderConfig, ProviderKind, SigningKey,
+    ProviderKind, SigningKey,
 };
 pub use report::Report;
 pub use routes::{Allow, Route, Rule, Rules};
 pub use schema::{reference, schema};
-pub use session::{CookieConfig, SameSite, split_cookie_prefix};
-pub use settings::{CALLBACK, Config};
+pub use session::{CookieConfig, SameSite, SessionConfig, split_cookie_prefix};
+pub use settings::Config;
 pub use source::ConfigSource;
 pub use store::{DatabaseConfig, RedisConfig, RedisLayout, StoreConfig};
 pub use tls::KeyPair;

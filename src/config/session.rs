@@ -199,6 +199,13 @@ impl CookieFile {
     }
 }
 
+impl SessionConfig {
+    /// How long after the last noted activity the next one is noted.
+    pub fn activity_step(&self, at_most: Duration) -> Duration {
+        (self.idle_timeout / 10).min(at_most)
+    }
+}
+
 impl CookieConfig {
     /// Whether `domain` shares the cookie with this host.
     pub fn is_shared_with(&self, host: &str) -> bool {

@@ -26,9 +26,6 @@ use super::tls::KeyPair;
 use super::upstream::Upstream;
 use crate::request::Origin;
 
-/// Not a name under the prefix, since a provider's `redirect_url` can put it anywhere.
-pub const CALLBACK: &str = "/callback";
-
 pub struct Config {
     pub listen: SocketAddr,
     pub admin: Option<SocketAddr>,
@@ -79,18 +76,30 @@ impl Config {
         format!("{}/{name}", self.prefix)
     }
 
-    /// The endpoint's name, if the path is Doorward's own.
-    pub fn endpoint_at<'p>(&self, path: &'p str) -> Option<&'p str> {
-        if self
-            .providers
-            .iter()
-            .filter_map(ProviderConfig::oauth)
-            .any(|oauth| oauth.redirect_url.path() == path)
-        {
-            return Some(CALLBACK);
-        }
+    /// Whether Doorward answers this path itself, so that no route applies to it.
+    pub fn is_own_path(&self, path: &str) -> bool {
+        self.is_callback(path) || self.below_prefix(path).is_some()
+    }
+
+    /// A provider's `redirect_url` can put its callback anywhere, also outside the prefix.
+    pub fn is_callback(&self, path: &str) -> bool {
+        let mut oauth = self.providers.iter().filter_map(ProviderConfig::oauth);
+        oauth.any(|oauth| oauth.redirect_url.path() == path)
+    }
+
+    /// What follows the prefix, without the slashes at either end.
+    pub fn below_prefix<'p>(&self, path: &'p str) -> Option<&'p str> {
         let rest = path.strip_prefix(&self.prefix)?;
         (rest.is_empty() || rest.starts_with('/')).then(|| rest.trim_matches('/'))
+    }
+
+    pub fn provider(&self, id: &str) -> Option<&ProviderConfig> {
+        self.providers.iter().find(|provider| provider.id == id)
+    }
+
+    /// What a provider is called on pages.
+    pub fn provider_name<'a>(&'a self, id: &'a str) -> &'a str {
+        self.provider(id).map_or(id, |provider| &provider.name)
     }
 
     /// The full URL of one of Doorward's own endpoints.

@@ -1,13 +1,13 @@
 //! What the stages learn about a request that is needed once its answer is ready.
 
 use std::net::IpAddr;
-use std::sync::Arc;
+
 use std::time::Instant;
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 
-use super::identify::Principal;
+use crate::authn::Principal;
 use crate::config::Route;
 use crate::pages::PageContext;
 use crate::request::{Fault, Host, Peer, RequestInfo};
@@ -18,13 +18,12 @@ pub struct RequestContext<'g> {
     pub id: HeaderValue,
     /// Present when Doorward's own answers are for a person rather than a program.
     pub page: Option<PageContext>,
-    pub who: Option<Principal>,
+    principal: Option<Principal>,
     route: Option<&'g str>,
     /// The route, or the requirement that refused.
     pub rule: Option<&'g str>,
     pub decision: DecisionLabel,
-    /// A session whose cookie is to be set anew, and the request's cookies.
-    pub cookie_due: Option<(Arc<ActiveSession>, HeaderMap)>,
+    pub cookie_update: Option<Box<CookieUpdate>>,
     /// A cookie that takes more `Set-Cookie` lines than this is not sent.
     pub max_cookie_lines: usize,
     pub grpc: bool,
@@ -36,17 +35,23 @@ pub struct RequestContext<'g> {
     host: Option<Host>,
 }
 
+/// A session whose cookie is to be set anew, and the request's cookies.
+pub struct CookieUpdate {
+    pub session: ActiveSession,
+    pub request: HeaderMap,
+}
+
 impl<'g> RequestContext<'g> {
-    pub fn begin(head: &Parts, id: HeaderValue, peer: &Peer, page: Option<PageContext>) -> Self {
+    pub fn begin(head: &Parts, id: HeaderValue, peer: &Peer) -> Self {
         Self {
             id,
-            page,
-            who: None,
+            page: None,
+            principal: None,
             route: None,
             rule: None,
             traceparent: None,
             decision: DecisionLabel::Error,
-            cookie_due: None,
+            cookie_update: None,
             started: Instant::now(),
             max_cookie_lines: usize::MAX,
             grpc: false,
@@ -57,18 +62,33 @@ impl<'g> RequestContext<'g> {
         }
     }
 
-    /// For a front proxy's check, this is called again with the request that it is about.
-    pub fn parsed(&mut self, head: &Parts, info: &RequestInfo) {
-        if self.host.is_some() {
-            (self.method, self.uri) = (head.method.clone(), head.uri.clone());
+    pub fn parsed(&mut self, info: &RequestInfo) {
+        self.client = info.client;
+        self.host = Some(info.host.clone());
+    }
+
+    pub fn identified(&mut self, principal: Option<&Principal>, headers: &HeaderMap) {
+        self.principal = principal.cloned();
+        if let Some(session) = principal.and_then(Principal::session)
+            && session.needs_new_cookie()
+        {
+            let cookies = headers
+                .get_all(header::COOKIE)
+                .into_iter()
+                .map(|field| (header::COOKIE, field.clone()));
+            self.cookie_update = Some(Box::new(CookieUpdate {
+                session: session.clone(),
+                request: cookies.collect(),
+            }));
         }
-        (self.client, self.host) = (info.client, Some(info.host.clone()));
     }
 
     pub fn routed(&mut self, route: Option<&'g Route>) {
         self.route = route.map(|route| route.rule.name.as_str());
         self.rule = self.route;
-        self.page.take_if(|_| route.is_some_and(|route| route.api));
+        if route.is_some_and(|route| route.api) {
+            self.page = None;
+        }
     }
 
     pub fn id_text(&self) -> &str {
@@ -106,7 +126,7 @@ impl<'g> RequestContext<'g> {
             path: self.uri.path(),
             status: status.as_u16(),
             elapsed: self.started.elapsed(),
-            user: self.who.as_ref().map(Principal::user),
+            user: self.principal.as_ref().map(Principal::user),
             rule: self.rule,
             decision: self.decision,
             traceparent: self.traceparent.as_ref().and_then(|value| value.to_str().ok()),

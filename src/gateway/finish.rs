@@ -1,8 +1,11 @@
 //! The last step of every request: errors become answers, a cookie is set, a line is logged.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
-use super::{Gateway, RequestContext, Served};
+use super::context::{CookieUpdate, RequestContext};
+use super::{Gateway, Served};
 use crate::proxy::Body;
 use crate::request::{Fault, Reply, X_REQUEST_ID};
 
@@ -18,29 +21,15 @@ impl Gateway {
                 fault.retry.get_or_insert_default();
             }
             context.log_fault(&fault);
-            Served::Own(self.pages.fault(&fault, context.id_text(), context.page))
+            Served::Own(self.services.pages.fault(&fault, context.id_text(), context.page))
         });
-        let (status, mut response) = match answer {
+        let (status, response) = match answer {
             Served::App(response) => (response.status(), response),
             Served::Own(mut reply) => {
                 reply.headers_mut().insert(X_REQUEST_ID, context.id.clone());
                 (reply.status(), if context.grpc { as_grpc(reply) } else { reply }.map(Body::Own))
             }
         };
-        // An answer that begins a session has the last word on the cookie.
-        let replaced = || {
-            response
-                .headers()
-                .get_all(header::SET_COOKIE)
-                .iter()
-                .any(|line| self.sessions.cookies.is_session(line.as_bytes()))
-        };
-        if let Some((active, cookies)) = context.cookie_due.as_ref().filter(|_| !replaced()) {
-            let lines = self.sessions.cookie_update(active, cookies);
-            if (1..=context.max_cookie_lines).contains(&lines.len()) {
-                set_cookies(response.headers_mut(), lines);
-            }
-        }
         if self.config.admin.is_some() {
             context.count(status);
         }
@@ -48,6 +37,28 @@ impl Gateway {
             context.log_access(status);
         }
         response
+    }
+
+    /// Sets the session cookie anew, unless that takes more than `max_lines` lines.
+    pub(super) async fn update_cookie(
+        self: &Arc<Self>,
+        update: &CookieUpdate,
+        max_lines: usize,
+        headers: &mut HeaderMap,
+    ) {
+        let sessions = &self.services.sessions;
+        // An answer that has just created or reissued a session already has the right cookie.
+        if headers
+            .get_all(header::SET_COOKIE)
+            .iter()
+            .any(|line| sessions.cookies.is_session(line.as_bytes()))
+        {
+            return;
+        }
+        let lines = sessions.cookie_update(&update.session, &update.request).await;
+        if (1..=max_lines).contains(&lines.len()) {
+            set_cookies(headers, lines);
+        }
     }
 }
 

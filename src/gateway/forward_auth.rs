@@ -4,13 +4,15 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header};
 
-use super::authorize::Admission;
-use super::{Gateway, RequestContext};
+use super::Gateway;
+use super::admit::{Outcome, forwarded_identity};
+use super::context::RequestContext;
+use crate::admission::AccessRequest;
 use crate::config::Front;
 use crate::pages;
 use crate::request::{
     Fault, Peer, Reply, RequestInfo, Scheme, X_API_KEY, X_FORWARDED_HOST, X_FORWARDED_PROTO,
-    X_REQUEST_ID, single, target,
+    X_REQUEST_ID, single,
 };
 
 const X_ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
@@ -23,7 +25,7 @@ const ANSWER: &str = "/answer";
 
 impl Gateway {
     /// `rest` is what follows `<prefix>/auth` in the check's target.
-    pub(super) async fn check_for_front<'g>(
+    pub(super) async fn answer_check<'g>(
         &'g self,
         check: &Parts,
         rest: &str,
@@ -42,10 +44,12 @@ impl Gateway {
         if front != Front::Envoy && !asks_again && !matches!(below, "" | "/") {
             return Err(Fault::not_found());
         }
-        context.page.take_if(|_| front == Front::Nginx && !asks_again);
-        // Half of a split cookie is worse than none, and nginx can pass on one line only.
-        context.max_cookie_lines =
-            if front == Front::Nginx && !asks_again { 1 } else { usize::MAX };
+        if front == Front::Nginx && !asks_again {
+            // nginx reads only the status and one `Set-Cookie` line, and half of a split cookie
+            // would be worse than none.
+            context.page = None;
+            context.max_cookie_lines = 1;
+        }
 
         let (mut head, scheme) = original(front, check, rest, hop)?;
         let info = RequestInfo::parse(
@@ -55,8 +59,11 @@ impl Gateway {
             &self.config.trusted_proxies,
             scheme,
         )?;
-        context.parsed(&head, &info);
-        if self.config.endpoint_at(head.uri.path()).is_some() {
+        // The log is about the original request.
+        context.parsed(&info);
+        context.method = head.method.clone();
+        context.uri = head.uri.clone();
+        if self.config.is_own_path(head.uri.path()) {
             return Err(misconfigured(format!(
                 "the front must send {}/ to Doorward itself, without a check",
                 self.config.prefix
@@ -64,23 +71,20 @@ impl Gateway {
         }
         self.refuse_what_would_get_through(&head.headers)?;
 
-        let now = self.state.clock.now();
-        let identified = self.identify(&mut head.headers, now, context).await;
-        match self.authorize(&head, true, &info, identified, now, context)? {
-            Admission::Refuse(refusal) => {
-                Ok(with_full_location(self.refuse(refusal, &head, &info, context).await?, &info))
-            }
-            Admission::Admit(..) if asks_again => {
+        let (access, now) = (AccessRequest::new(&head, &info, false), self.services.clock.now());
+        match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
+            Outcome::Refused(refusal) => Ok(with_full_location(
+                self.refuse(refusal, &access, &head, &info, context).await?,
+                &info,
+            )),
+            Outcome::Admitted(..) if asks_again => {
                 Err(Fault::unavailable("nginx asked for the refusal of a request that is allowed"))
             }
-            Admission::Admit(permit, who) => {
+            Outcome::Admitted(permit, principal) => {
+                let identity =
+                    principal.as_ref().map(|principal| forwarded_identity(principal, now));
                 let mut for_app = head.headers;
-                self.proxy.rewrite(
-                    &mut for_app,
-                    permit.route(),
-                    &info,
-                    who.as_ref().map(|who| who.subject(now)),
-                );
+                self.proxy.rewrite(&mut for_app, permit.route(), &info, identity);
                 Ok(self.allowed(&check.headers, &for_app))
             }
         }
@@ -143,12 +147,11 @@ fn original(
             .filter(|value| !value.is_empty())
             .ok_or_else(|| misconfigured(format!("the check has no {name} header")))
     };
-    // The other fronts send the original request's own query here.
-    let query = check
-        .uri
-        .query()
-        .filter(|_| matches!(front, Front::Nginx | Front::Traefik))
-        .unwrap_or_default();
+    // Caddy and Envoy send the original request's own query here.
+    let query = match front {
+        Front::Nginx | Front::Traefik => check.uri.query().unwrap_or_default(),
+        Front::Caddy | Front::Envoy => "",
+    };
     if url::form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name.starts_with("allowed_")) {
         return Err(misconfigured(
             "oauth2-proxy's allowed_* parameters are not read; put those rules in `routes`".into(),
@@ -197,10 +200,4 @@ fn original(
 fn misconfigured(cause: String) -> Fault {
     Fault::bad_request(format!("The front proxy is not set up for Doorward: {cause}."))
         .because(cause)
-}
-
-/// What follows `<prefix>/auth`, if the request is a check.
-pub fn check_target<'h>(head: &'h Parts, prefix: &str) -> Option<&'h str> {
-    let rest = target(head).strip_prefix(prefix)?.strip_prefix("/auth")?;
-    (rest.is_empty() || rest.starts_with(['/', '?'])).then_some(rest)
 }

@@ -1,14 +1,12 @@
-//! The request path, in running order: parse → own endpoint? → identify → authorize → forward.
+//! The request path, in running order: parse → own endpoint? → identify → admit → forward → finish.
 
-mod authorize;
+mod admit;
 mod context;
-mod endpoints;
 mod finish;
 mod forward_auth;
-mod identify;
 mod refuse;
 mod state;
-mod watch;
+mod streams;
 
 use std::sync::Arc;
 
@@ -16,30 +14,29 @@ use http::request::Parts;
 use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 
+use crate::admission::{AccessRequest, AdmissionControl};
 use crate::config::Config;
-use crate::login::Login;
-use crate::pages::Pages;
-use crate::policy::Policy;
+use crate::endpoints::{self, EndpointRequest, Handler, Services};
+use crate::pages::PageContext;
 use crate::proxy::{Body, Proxy};
 use crate::request::{
     Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, traceparent,
 };
-use crate::session::Sessions;
-use authorize::Admission;
+use crate::telemetry::DecisionLabel;
+use admit::{Outcome, forwarded_identity};
 use context::RequestContext;
-pub use state::State;
+use state::State;
 
 /// Everything that serves requests under one config.
 pub struct Gateway {
     pub config: Arc<Config>,
-    pub state: State,
-    policy: Policy,
-    sessions: Arc<Sessions>,
-    login: Login,
+    pub services: Services,
+    admission: AdmissionControl,
     proxy: Proxy,
-    pages: Arc<Pages>,
+    state: Arc<State>,
 }
 
+/// Who made the answer.
 enum Served {
     Own(Reply),
     App(Response<Body>),
@@ -53,13 +50,24 @@ impl Gateway {
     ) -> Response<Body> {
         let (head, body) = request.into_parts();
         let id = RequestInfo::id_for(&head, peer.is_within(&self.config.trusted_proxies));
-        let page = is_navigation(&head.headers).then(|| self.login.look(&head.headers));
-        let mut context = RequestContext::begin(&head, id, peer, page);
-        context.traceparent = self.config.log.access.then(|| traceparent(&head.headers)).flatten();
+        let mut context = RequestContext::begin(&head, id, peer);
+        if is_navigation(&head.headers) {
+            let cookies = &self.services.sessions.cookies;
+            context.page =
+                Some(PageContext::from_cookies(|suffix| cookies.get(&head.headers, suffix)));
+        }
+        if self.config.log.access {
+            context.traceparent = traceparent(&head.headers);
+        }
         // To a front proxy, the 200 of a gRPC refusal would mean yes.
-        context.grpc = is_grpc(&head) && self.config.endpoint_at(head.uri.path()).is_none();
-        let outcome = self.run(head, body, peer, &mut context).await;
-        self.finish(outcome, &context)
+        context.grpc = is_grpc(&head) && !self.config.is_own_path(head.uri.path());
+        let served = self.run(head, body, peer, &mut context).await;
+        let mut response = self.finish(served, &context);
+        if let Some(update) = &context.cookie_update {
+            Box::pin(self.update_cookie(update, context.max_cookie_lines, response.headers_mut()))
+                .await;
+        }
+        response
     }
 
     async fn run<'g>(
@@ -78,26 +86,68 @@ impl Gateway {
             &self.config.trusted_proxies,
             scheme,
         )?;
-        context.parsed(&head, &info);
+        context.parsed(&info);
 
-        if self.config.endpoint_at(head.uri.path()).is_some() {
-            return Box::pin(self.serve(head, body, peer, &info, context)).await.map(Served::Own);
+        if self.config.is_own_path(head.uri.path()) {
+            return Box::pin(self.serve_endpoint(head, body, peer, &info, context))
+                .await
+                .map(Served::Own);
         }
 
-        let now = self.state.clock.now();
-        let identified = self.identify(&mut head.headers, now, context).await;
-        match self.authorize(&head, body.is_end_stream(), &info, identified, now, context)? {
-            Admission::Admit(permit, who) => {
-                let subject = who.as_ref().map(|who| who.subject(now));
-                let cutoff = || who.as_ref().map(|who| self.cutoff(who, context, &info, now));
+        let (access, now) =
+            (AccessRequest::new(&head, &info, !body.is_end_stream()), self.services.clock.now());
+        match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
+            Outcome::Admitted(permit, principal) => {
+                let identity =
+                    principal.as_ref().map(|principal| forwarded_identity(principal, now));
+                let watch = || {
+                    principal
+                        .as_ref()
+                        .map(|principal| self.watch(&access, principal, now, context.started))
+                };
                 self.proxy
-                    .forward(permit, head, body, &info, subject, cutoff)
+                    .forward(permit, head, body, &info, identity, watch)
                     .await
                     .map(Served::App)
             }
-            Admission::Refuse(refusal) => {
-                Box::pin(self.refuse(refusal, &head, &info, context)).await.map(Served::Own)
+            Outcome::Refused(refusal) => {
+                Box::pin(self.refuse(refusal, &access, &head, &info, context))
+                    .await
+                    .map(Served::Own)
             }
         }
+    }
+
+    async fn serve_endpoint<'g>(
+        &'g self,
+        head: Parts,
+        body: Incoming,
+        peer: &Peer,
+        info: &RequestInfo,
+        context: &mut RequestContext<'g>,
+    ) -> Result<Reply, Fault> {
+        let Some((endpoint, rest_of_path)) = endpoints::find(&self.config, &head) else {
+            context.decision = DecisionLabel::Endpoint;
+            return Err(Fault::not_found());
+        };
+        let Handler::Own(handler) = endpoint.handler else {
+            return self.answer_check(&head, rest_of_path, peer, info, context).await;
+        };
+        context.decision = DecisionLabel::Endpoint;
+        if endpoint.is_json_only {
+            context.page = None;
+        }
+        let params = endpoint.read_params(&head, body).await?;
+        let principal = endpoint.identify(&self.services, &head).await?;
+        context.identified(principal.as_ref(), &head.headers);
+        let request = EndpointRequest {
+            services: &self.services,
+            head: &head,
+            info,
+            params,
+            rest_of_path,
+            principal,
+        };
+        endpoint.call(handler, &request).await
     }
 }

@@ -7,16 +7,18 @@ use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
-use super::authorize::Refusal;
-use super::identify::Principal;
-use super::{Gateway, RequestContext};
+use super::Gateway;
+use super::admit::Refusal;
+use super::context::RequestContext;
+use crate::admission::AccessRequest;
 use crate::clock::Time;
 use crate::config::Rule;
-use crate::login::{Call, ReturnTo};
+use crate::endpoints::{EndpointRequest, require_sign_in, step_up};
+use crate::identity::Identity;
 use crate::pages::{self, Denied};
 use crate::policy::{Assurance, Caller, Decision, Matches};
 use crate::request::{Fault, Params, Reply, RequestInfo, is_browser};
-use crate::session::Session;
+use crate::session::ActiveSession;
 
 /// For this long after a sign-in that was asked for a second factor, it is not asked again.
 const MFA_PAUSE: Duration = Duration::from_secs(60);
@@ -25,22 +27,27 @@ impl Gateway {
     pub(super) async fn refuse(
         &self,
         refusal: Refusal<'_>,
+        access: &AccessRequest,
         head: &Parts,
         info: &RequestInfo,
         context: &RequestContext<'_>,
     ) -> Result<Reply, Fault> {
-        let call = |who: Option<&Principal>| Call {
+        let (services, is_page) = (&self.services, context.page.is_some());
+        let request = |principal| EndpointRequest {
+            services,
             head,
             info,
             params: Params::default(),
-            session: who.and_then(Principal::session).cloned(),
+            rest_of_path: "",
+            principal,
         };
         match refusal {
-            Refusal::SignIn if context.page.is_some() && !self.config.providers.is_empty() => {
-                self.login.require(&call(None)).await
+            Refusal::SignIn if is_page && !self.config.providers.is_empty() => {
+                require_sign_in(&request(None)).await
             }
             Refusal::SignIn => {
-                let mut reply = self.unauthenticated(&ReturnTo::here(head, info, &self.config));
+                let request = request(None);
+                let mut reply = request.unauthenticated(&request.here());
                 // Some webhook senders give their password only when asked. A browser would show a dialog.
                 if !self.config.api_keys.is_empty() && !is_browser(&head.headers) {
                     reply
@@ -49,14 +56,8 @@ impl Gateway {
                 }
                 Ok(reply)
             }
-            Refusal::Deny(rule, who) if context.page.is_some() => {
-                self.deny_page(
-                    rule,
-                    &self.select(head.method.as_str(), head, info)?,
-                    &call(who.as_ref()),
-                    who.as_ref(),
-                )
-                .await
+            Refusal::Deny(rule, principal) if is_page => {
+                self.deny_navigation(rule, access, &request(principal)).await
             }
             Refusal::Deny(rule, _) => {
                 let rule = rule.map(|rule| &rule.name);
@@ -68,78 +69,63 @@ impl Gateway {
         }
     }
 
-    pub(super) fn unauthenticated(&self, to: &ReturnTo) -> Reply {
-        let login_url = self.login.sign_in_url(to, false);
-        let mut reply = pages::json(
-            StatusCode::UNAUTHORIZED,
-            &json!({ "error": "unauthenticated", "login_url": login_url }),
-        );
-        reply.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        reply
-    }
-
-    async fn deny_page(
+    /// A step-up if that would help, else the rule's `on_deny`, else the 403 page.
+    async fn deny_navigation(
         &self,
         rule: Option<&Rule>,
-        matches: &Matches<'_, '_>,
-        call: &Call<'_>,
-        who: Option<&Principal>,
+        access: &AccessRequest,
+        request: &EndpointRequest<'_>,
     ) -> Result<Reply, Fault> {
-        let now = self.state.clock.now();
-        let session = call.session.as_ref().map(|active| &active.session);
-        let missing_assurance =
-            session.and_then(|session| matches.missing_assurance(&session.identity, now));
-        if let Some((session, proof)) = session.zip(missing_assurance)
-            && !was_tried(session, matches, now)
+        let (matches, now) = (self.admission.matches(access)?, self.services.clock.now());
+        let session = request.session();
+        let missing =
+            session.and_then(|session| matches.missing_assurance(session.identity(), now));
+        if let Some((session, missing)) = session.zip(missing)
+            && !was_asked_already(session, &matches, now)
             && let Some(reply) =
-                self.login.step_up(call, also_needed(proof, session, matches, now)).await?
+                step_up(request, with_mfa_if_needed(missing, session, &matches, now)).await?
         {
             return Ok(reply);
         }
 
-        let elsewhere =
-            |location: &&str| location.split(['?', '#']).next() != Some(call.head.uri.path());
-        if let Some(location) = rule.and_then(|rule| rule.on_deny.as_deref()).filter(elsewhere) {
-            return Ok(pages::redirect(&call.head.method, location));
+        if let Some(location) = rule.and_then(|rule| rule.on_deny.as_deref())
+            && location.split(['?', '#']).next() != Some(access.uri.path())
+        {
+            return Ok(request.redirect(location));
         }
-        let label = who.map(|who| who.identity().label());
+        let label = request.principal.as_ref().map(|principal| principal.identity().label());
         let page = Denied {
             who: label.as_deref(),
             rule: rule.map(|rule| rule.name.as_str()),
-            lacking: missing_assurance
-                .map(|proof| if proof.mfa { "a second factor" } else { "a recent sign-in" }),
-            switch_account: &self
-                .login
-                .sign_in_url(&ReturnTo::here(call.head, call.info, &self.config), true),
-            request_id: call.info.id_text(),
+            lacking: missing
+                .map(|missing| if missing.mfa { "a second factor" } else { "a recent sign-in" }),
+            switch_account: &request.sign_in_url(&request.here(), true),
+            request_id: request.info.id_text(),
         };
-        Ok(self.login.page(call, StatusCode::FORBIDDEN, &page))
+        Ok(request.page(StatusCode::FORBIDDEN, &page))
     }
 }
 
-/// Whether the caller would get in, had this session's sign-in proved what it was asked to. Then
-/// asking again would only loop.
-fn was_tried(session: &Session, matches: &Matches<'_, '_>, now: Time) -> bool {
+/// Whether the caller would get in if this session's sign-in had proved what it was asked to. In
+/// that case the provider has ignored the request once, and asking again would loop.
+fn was_asked_already(session: &ActiveSession, matches: &Matches<'_, '_>, now: Time) -> bool {
+    let record = session.record();
     let asked = Assurance {
-        mfa: session.asked.mfa && now.since(session.created) < MFA_PAUSE,
-        ..session.asked
+        mfa: record.asked.mfa && now.since(record.created) < MFA_PAUSE,
+        ..record.asked
     };
-    matches!(
-        matches.decide(Some(Caller::new(&session.identity, now).having(asked, session.created))),
-        Decision::Allow(_)
-    )
+    let caller = Caller::new(session.identity(), now).having(asked, record.created);
+    matches!(matches.decide(Some(caller)), Decision::Allow(_))
 }
 
 /// A fresh sign-in starts from nothing, so it must repeat a second factor that the route needs.
-fn also_needed(
-    proof: Assurance,
-    session: &Session,
+fn with_mfa_if_needed(
+    missing: Assurance,
+    session: &ActiveSession,
     matches: &Matches<'_, '_>,
     now: Time,
 ) -> Assurance {
-    let without_mfa = crate::identity::Identity { mfa: false, ..session.identity.clone() };
-    Assurance {
-        mfa: matches.missing_assurance(&without_mfa, now).map_or(proof.mfa, |needed| needed.mfa),
-        ..proof
-    }
+    let without_mfa = Identity { mfa: false, ..session.identity().clone() };
+    let mfa = matches.missing_assurance(&without_mfa, now).map_or(missing.mfa, |needed| needed.mfa);
+    Assurance { mfa, ..missing }
 }

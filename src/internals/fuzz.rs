@@ -8,8 +8,8 @@ use percent_encoding::percent_decode_str;
 
 use super::{CookieSessions, config_with, decider};
 use crate::config::{Config, Pattern, Vars};
+use crate::endpoints::ReturnTo;
 use crate::import::{Settings, convert};
-use crate::login::ReturnTo;
 use crate::policy::{Policy, Target};
 
 /// What is let past `/admin/**` is not `/admin` to an app that is lenient in every way at once.

@@ -13,7 +13,7 @@ use crate::config::{Config, Vars};
 use crate::identity::Identity;
 use crate::policy::{Caller, Decision, Policy, Target};
 use crate::server::{self, Server};
-use crate::session::{Session, Sessions};
+use crate::session::{Session, Sessions, Usage};
 pub use crate::store::Store;
 use crate::testing::config_with;
 
@@ -85,12 +85,12 @@ pub fn decider(rules: &str) -> impl Fn(&str) -> bool + use<> {
 }
 
 /// Cookie sessions, without a server around them.
-pub struct CookieSessions(Sessions);
+pub struct CookieSessions(Arc<Sessions>);
 
 impl Default for CookieSessions {
     fn default() -> Self {
         let config = config_with("routes: { path: /**, allow: authenticated }");
-        Self(Sessions::new(config.into(), Arc::default(), None, Clock::default()))
+        Self(Sessions::new(config.into(), Default::default(), None, Clock::default()).into())
     }
 }
 
@@ -100,7 +100,7 @@ impl CookieSessions {
         let session = Session { identity: staff_member(), ..Session::default() };
         let lines = self
             .0
-            .begin(session, &HeaderMap::new(), Ipv4Addr::LOCALHOST.into())
+            .create(session, &HeaderMap::new(), Ipv4Addr::LOCALHOST.into())
             .await
             .expect("the session is small");
         let pairs =
@@ -109,6 +109,9 @@ impl CookieSessions {
     }
 
     pub async fn opens(&self, headers: &HeaderMap) -> bool {
-        matches!(self.0.find(headers, Clock::default().now()).await, Ok(Some(_)))
+        matches!(
+            self.0.authenticate(headers, Usage::Request, Clock::default().now()).await,
+            Ok(Some(_))
+        )
     }
 }

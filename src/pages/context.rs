@@ -12,6 +12,16 @@ pub struct PageContext {
     pub notice: Option<Notice>,
 }
 
+impl PageContext {
+    /// `cookie` gives the value of Doorward's cookie with a suffix.
+    pub fn from_cookies<'h>(cookie: impl Fn(&str) -> Option<&'h str>) -> Self {
+        Self {
+            theme: cookie(THEME_COOKIE).and_then(Theme::from_code),
+            notice: cookie(NOTICE_COOKIE).and_then(Notice::from_code),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Theme {

@@ -6,6 +6,6 @@ use crate::session::{HeaderCache, ProviderTokens};
 #[derive(Clone, Copy)]
 pub struct ForwardedIdentity<'a> {
     pub caller: Caller<'a>,
-    pub grant: Option<&'a ProviderTokens>,
+    pub tokens: Option<&'a ProviderTokens>,
     pub header_cache: &'a HeaderCache,
 }

@@ -24,11 +24,11 @@ pub struct IdentityHeaders {
     /// These need work on each request, as do those of a route.
     changing: Vec<Header>,
     app_cookie: Option<AppCookieConfig>,
-    pub assertions: Assertions,
+    assertions: Arc<Assertions>,
 }
 
 impl IdentityHeaders {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, assertions: Arc<Assertions>) -> Self {
         let roles_change = config.rules.roles.iter().any(|role| role.condition.depends_on_time());
         let changes =
             |field: &Field| *field == Field::Assertion || *field == Field::Roles && roles_change;
@@ -46,7 +46,7 @@ impl IdentityHeaders {
             steady,
             changing,
             app_cookie: config.app_cookie.clone(),
-            assertions: Assertions::new(config),
+            assertions,
         }
     }
 
@@ -139,8 +139,8 @@ impl IdentityHeaders {
             Field::Claim(name) => {
                 claim(&identity.claims, name).filter(|value| !value.is_null())?.clone()
             }
-            Field::AccessToken => subject.grant?.access_token.as_ref()?.expose().into(),
-            Field::IdToken => subject.grant?.id_token.as_ref()?.expose().into(),
+            Field::AccessToken => subject.tokens?.access_token.as_ref()?.expose().into(),
+            Field::IdToken => subject.tokens?.id_token.as_ref()?.expose().into(),
             Field::Assertion => self.assertion(info, subject)?.to_str().ok()?.into(),
         })
     }

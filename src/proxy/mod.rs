@@ -25,6 +25,7 @@ use crate::request::{
     is_grpc, is_websocket, list_items,
 };
 use crate::session::Cookies;
+pub use assertion::Assertions;
 pub use body::Body;
 use body::PooledBody;
 pub use connect::BUFFER_BYTES;
@@ -45,11 +46,11 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(config: &Config, cookies: Arc<Cookies>) -> Self {
+    pub fn new(config: &Config, cookies: Arc<Cookies>, assertions: Arc<Assertions>) -> Self {
         Self {
             pools: config.upstreams.iter().cloned().map(Pool::new).collect(),
             scrubber: Scrubber::new(config, cookies).into(),
-            identity: IdentityHeaders::new(config),
+            identity: IdentityHeaders::new(config, assertions),
         }
     }
 
@@ -141,11 +142,6 @@ impl Proxy {
     /// Whether a header must never reach the app from a client, whoever passes it on.
     pub fn is_reserved(&self, name: &HeaderName) -> bool {
         self.scrubber.is_forbidden(name.as_str(), true)
-    }
-
-    /// The keys that check an assertion.
-    pub fn jwks(&self) -> serde_json::Value {
-        self.identity.assertions.jwks()
     }
 
     /// Closes the connections to apps that have been idle for long.

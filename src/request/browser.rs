@@ -1,7 +1,7 @@
 //! What browsers reveal about why they sent a request.
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use url::Url;
 
 use super::{Origin, RequestInfo, list_items};
@@ -44,40 +44,54 @@ pub fn preflight_method(head: &Parts) -> Option<&str> {
 }
 
 /// Which page made the browser send a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Initiator {
-    /// This origin, a trusted one, or the person at the address bar.
-    Own,
-    Foreign,
+    /// A page of the request's own origin, or the person at the address bar.
+    SameOrigin,
+    /// Another origin. It is `None` if `Origin` is missing, `null`, or has different values.
+    CrossOrigin(Option<Origin>),
     /// Not a browser, or a GET from a browser on plain HTTP.
     Unknown,
 }
 
 impl Initiator {
-    pub fn of(headers: &HeaderMap, info: &RequestInfo, trusted: &[Origin]) -> Self {
-        let origins =
-            || headers.get_all(header::ORIGIN).iter().map(|value| origin(value.as_bytes()));
-        let all_origins = |good: &dyn Fn(Origin) -> bool| {
-            headers.contains_key(header::ORIGIN) && origins().all(|origin| origin.is_some_and(good))
-        };
-        let own = if headers.contains_key(SEC_FETCH_SITE) {
-            headers
-                .get_all(SEC_FETCH_SITE)
-                .iter()
-                .all(|site| site == "same-origin" || site == "none")
-        } else if headers.contains_key(header::ORIGIN) {
-            all_origins(&|origin| origin == info.origin())
-        } else {
-            // A page can hide its address but not fake another's, so Referer can only vouch.
-            let referer = headers.get(header::REFERER).and_then(|value| origin(value.as_bytes()));
-            return if referer == Some(info.origin()) { Self::Own } else { Self::Unknown };
-        };
-        if own || all_origins(&|origin| trusted.contains(&origin)) {
-            Self::Own
-        } else {
-            Self::Foreign
+    pub fn of(headers: &HeaderMap, info: &RequestInfo) -> Self {
+        if headers.contains_key(SEC_FETCH_SITE) {
+            let is_own = |site: &HeaderValue| site == "same-origin" || site == "none";
+            if headers.get_all(SEC_FETCH_SITE).iter().all(is_own) {
+                return Self::SameOrigin;
+            }
+            return Self::CrossOrigin(stated_origin(headers));
+        }
+        if headers.contains_key(header::ORIGIN) {
+            return match stated_origin(headers) {
+                Some(origin) if info.is_at(&origin) => Self::SameOrigin,
+                other => Self::CrossOrigin(other),
+            };
+        }
+        // A page can hide its address but not fake another's. So Referer can show that a request
+        // is from this origin, and its absence shows nothing.
+        match headers.get(header::REFERER).and_then(|value| origin(value.as_bytes())) {
+            Some(origin) if info.is_at(&origin) => Self::SameOrigin,
+            _ => Self::Unknown,
         }
     }
+
+    /// Whether it is another origin, and not one of `trusted`.
+    pub fn is_untrusted(&self, trusted: &[Origin]) -> bool {
+        match self {
+            Self::CrossOrigin(origin) => {
+                origin.as_ref().is_none_or(|origin| !trusted.contains(origin))
+            }
+            Self::SameOrigin | Self::Unknown => false,
+        }
+    }
+}
+
+fn stated_origin(headers: &HeaderMap) -> Option<Origin> {
+    let mut origins = headers.get_all(header::ORIGIN).iter().map(|value| origin(value.as_bytes()));
+    let first = origins.next()??;
+    origins.all(|other| other.as_ref() == Some(&first)).then_some(first)
 }
 
 fn origin(url: &[u8]) -> Option<Origin> {

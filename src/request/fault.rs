@@ -164,6 +164,14 @@ impl Fault {
             .because(cause)
     }
 
+    pub fn session_too_large(user: &str) -> Self {
+        let sentence = "Your account has more details than fit in this site’s cookies. Its administrator can fix \
+            that by keeping fewer claims (session.claims) or by keeping sessions on the server (session.store).";
+        let title = "Your session is too large";
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "session_too_large", title, sentence)
+            .because(format!("the session of {user} does not fit in cookies"))
+    }
+
     pub fn internal(cause: impl Display) -> Self {
         let sentence = "Something went wrong on our side.";
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "Something went wrong", sentence)

@@ -127,6 +127,13 @@ pub fn list_items(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIter
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
+/// What follows `scheme` in the value of an `Authorization` header.
+pub fn credentials_of<'v>(value: &'v [u8], scheme: &str) -> Option<&'v [u8]> {
+    let (given, rest) = value.split_at_checked(scheme.len())?;
+    (given.eq_ignore_ascii_case(scheme.as_bytes()) && rest.starts_with(b" "))
+        .then(|| rest.trim_ascii())
+}
+
 /// gRPC itself, and not gRPC-Web, which is ordinary HTTP.
 pub fn is_grpc(head: &Parts) -> bool {
     let kind =

@@ -15,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use super::listener::accept;
+use crate::endpoints::{liveness, readiness};
 use crate::gateway::Gateway;
 use crate::pages;
 use crate::request::Reply;
@@ -43,8 +44,8 @@ pub async fn serve(listener: &TcpListener, current: &ArcSwap<Gateway>) {
 
 async fn answer(gateway: &Gateway, head: http::request::Parts) -> Reply {
     match (head.method, head.uri.path()) {
-        (Method::GET | Method::HEAD, "/healthz") => pages::text(StatusCode::OK, "ok\n"),
-        (Method::GET | Method::HEAD, "/readyz") => gateway.readiness().await,
+        (Method::GET | Method::HEAD, "/healthz") => liveness(),
+        (Method::GET | Method::HEAD, "/readyz") => readiness(&gateway.services).await,
         (Method::GET | Method::HEAD, "/metrics") => {
             let mut reply = pages::text(StatusCode::OK, &metrics::render());
             reply.headers_mut().insert(

@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::gateway::{Gateway, State};
+use crate::gateway::Gateway;
 use crate::store::StoreError;
 pub use listener::{accept, listen, raise_descriptor_limit};
 pub use reload::Reloader;
@@ -48,9 +48,8 @@ impl Server {
             .workers
             .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let admin = config.admin.map(listen).transpose()?;
-        let state = State::new(&config, clock);
-        let gateway = Arc::new(Gateway::new(config, state));
-        if let Err(refused @ StoreError::Refused(_)) = gateway.ready().await {
+        let gateway = Arc::new(Gateway::new(config, clock));
+        if let Err(refused @ StoreError::Refused(_)) = gateway.services.storage.ping().await {
             return Err(io::Error::other(refused.to_string()));
         }
         let workers =

@@ -5,8 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Device;
+use super::device::Device;
+use crate::accounts::AccountBinding;
 use crate::clock::Time;
+use crate::config::SessionConfig;
 use crate::identity::Identity;
 use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
@@ -36,14 +38,7 @@ pub struct Session {
     pub adopted: bool,
 }
 
-/// The local account that a session stands and falls with.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct AccountBinding {
-    pub id: String,
-    pub epoch: i64,
-}
-
-/// The session's tie to an OAuth provider.
+/// What an OAuth provider issued for the session. It is stored under the name `grant`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ProviderTokens {
     pub provider: String,
@@ -97,8 +92,10 @@ impl Session {
         self.grant.as_ref()?.refresh.as_ref()
     }
 
-    pub fn is_due(&self, now: Time) -> bool {
-        self.refresh().is_some_and(|refresh| refresh.due <= now)
+    /// When the session ends if its last activity was at `seen`. The limits of the config in force
+    /// count too, so that shortening one affects existing sessions.
+    pub fn deadline(&self, limits: &SessionConfig, seen: Time) -> Time {
+        self.expires.min(self.created + limits.lifetime).min(seen + limits.idle_timeout)
     }
 
     pub fn generation(&self) -> u32 {

@@ -1,27 +1,37 @@
-//! Makes sure that one refresh serves every request that is waiting for it.
+//! Refreshing a session's tokens, once for all the requests that are waiting for it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{ActiveSession, Session, Sessions, ticket_value};
+use super::Sessions;
+use super::backend::SaveError;
+use super::opened::OpenedSession;
+use super::record::Session;
+use super::validate::AccessError;
 use crate::clock::Time;
 use crate::request::Fault;
-use crate::store::{Store, StoreError, with_lease};
+use crate::store::with_lease;
 use crate::telemetry::metrics;
 
 /// The pause after a failed refresh.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
-/// How long a request waits for a refresh that it could do without.
+/// How long a request waits for a refresh while its old claims are still usable.
 const SHORT_WAIT: Duration = Duration::from_secs(3);
 const LONG_WAIT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
 
-/// What the provider made of a refresh.
+/// Asks whoever signed a user in whether that still holds, and with which claims.
+#[async_trait]
+pub trait Refresher: Send + Sync {
+    async fn refresh(&self, session: Session) -> RefreshOutcome;
+}
+
 pub enum RefreshOutcome {
     Renewed(Session),
     /// The tokens were replaced, so they must be kept, but the claims could not be read.
@@ -31,13 +41,14 @@ pub enum RefreshOutcome {
     Failed(String),
 }
 
-/// The refresh of each session, by key.
-pub struct RefreshAttempts(Cache<String, Arc<Flight>>);
+/// The state of each session's refresh, by key.
+#[derive(Clone)]
+pub struct RefreshAttempts(Cache<String, Arc<Attempts>>);
 
 #[derive(Default)]
-struct Flight {
+struct Attempts {
     running: Arc<tokio::sync::Mutex<()>>,
-    /// The last attempt, if it failed.
+    /// When the last attempt failed, and why. `None` if it succeeded.
     failure: Mutex<Option<(Time, String)>>,
 }
 
@@ -49,169 +60,113 @@ impl Default for RefreshAttempts {
 }
 
 impl Sessions {
-    /// Brings a session that is due up to date. Nothing comes back if the provider ended it. While
-    /// the provider fails, the session goes on as it is until `grace` past its tokens' expiry.
-    pub async fn renew<F: Future<Output = RefreshOutcome> + Send>(
+    /// Brings a session that is due up to date. While the provider is down, the session goes on
+    /// as it is until `outage_grace` past its tokens' expiry.
+    pub(super) async fn refresh(
         self: &Arc<Self>,
-        active: Arc<ActiveSession>,
-        grace: Duration,
-        ask: impl Fn(Session) -> F + Send + Sync + 'static,
-    ) -> Result<Option<Arc<ActiveSession>>, Fault> {
-        let usable = |active: &ActiveSession| {
-            active
-                .session
-                .refresh()
-                .is_none_or(|refresh| self.clock.now() < refresh.valid_until + grace)
-        };
-        let flight = self.memory.flights.0.get_with_by_ref(&active.key, Arc::default);
-        let failed_at = flight.failure.lock().as_ref().map(|failure| failure.0);
-
-        if failed_at.is_none_or(|at| self.clock.now() >= at + RETRY_AFTER)
-            && let Ok(running) = flight.running.clone().try_lock_owned()
-        {
-            // A task of its own, so that a client that leaves cannot lose a rotated token.
-            let (sessions, active, flight) = (self.clone(), active.clone(), flight.clone());
-            crate::background_tasks::spawn(async move {
-                let failure = sessions.renew_now(&active, ask).await.err();
-                if let Some(cause) = &failure {
-                    tracing::warn!(user = active.user, cause, "a refresh failed");
-                }
-                *flight.failure.lock() = failure.map(|cause| (sessions.clock.now(), cause));
-                drop(running);
-            });
+        opened: Arc<OpenedSession>,
+    ) -> Result<Arc<OpenedSession>, AccessError> {
+        let attempts = self.memory.refreshes.0.get_with_by_ref(&opened.key, Arc::default);
+        let failure = attempts.failure.lock().clone();
+        if failure.as_ref().is_none_or(|(at, _)| self.clock.now() >= *at + RETRY_AFTER) {
+            self.start_refresh(&opened, &attempts);
         }
-        let patience = match (usable(&active), failed_at) {
+        let longest_wait = match (self.is_within_grace(&opened), failure) {
             (true, Some(_)) => Duration::ZERO,
             (true, None) => SHORT_WAIT,
             (false, _) => LONG_WAIT,
         };
-        drop(timeout(patience, flight.running.lock()).await);
+        drop(timeout(longest_wait, attempts.running.lock()).await);
 
-        match self.newest(&active).await? {
-            Some(active) if !usable(&active) => {
-                let cause = flight
-                    .failure
-                    .lock()
-                    .clone()
-                    .map_or("it is still under way".into(), |failure| failure.1);
-                Err(Fault::unavailable(format!(
-                    "the grace for a provider outage is over, and the refresh failed: {cause}"
-                )))
-            }
-            other => Ok(other),
+        let latest = self.latest_unless_ended(opened, self.clock.now()).await?;
+        if self.is_within_grace(&latest) {
+            return Ok(latest);
         }
+        let failure = attempts.failure.lock().clone();
+        let cause = failure.map_or("it is still under way".into(), |(_, cause)| cause);
+        Err(AccessError::Unavailable(Fault::unavailable(format!(
+            "the grace for a provider outage is over, and the refresh failed: {cause}"
+        ))))
     }
 
-    /// With a store, one replica refreshes while the others wait for its result or for its death.
-    async fn renew_now<F: Future<Output = RefreshOutcome>>(
-        &self,
-        active: &Arc<ActiveSession>,
-        ask: impl Fn(Session) -> F,
-    ) -> Result<(), String> {
-        let Some(store) = self.store.as_deref() else {
-            return self.renew_alone(active, &ask).await;
-        };
-        let (lock, give_up) = (format!("refresh:{}", active.key), Instant::now() + LONG_WAIT);
+    fn is_within_grace(&self, opened: &OpenedSession) -> bool {
+        let Some(refresh) = opened.record.refresh() else { return true };
+        let provider = self.config.provider(&opened.record.identity.provider);
+        let grace = provider.and_then(|provider| provider.oauth()).map(|oauth| oauth.outage_grace);
+        grace.is_some_and(|grace| self.clock.now() < refresh.valid_until + grace)
+    }
+
+    /// Does nothing if a refresh is running. It gets a task of its own, so that a client that
+    /// leaves cannot lose a rotated token.
+    fn start_refresh(self: &Arc<Self>, opened: &Arc<OpenedSession>, attempts: &Arc<Attempts>) {
+        let Ok(running) = attempts.running.clone().try_lock_owned() else { return };
+        let (sessions, opened, attempts) = (self.clone(), opened.clone(), attempts.clone());
+        crate::background_tasks::spawn(async move {
+            let failure = sessions.refresh_in_fleet(&opened).await.err();
+            if let Some(cause) = &failure {
+                tracing::warn!(user = opened.user, cause, "a refresh failed");
+            }
+            *attempts.failure.lock() = failure.map(|cause| (sessions.clock.now(), cause));
+            drop(running);
+        });
+    }
+
+    /// With a store, one replica refreshes. The others wait for its result, or for its lock to expire.
+    async fn refresh_in_fleet(&self, opened: &OpenedSession) -> Result<(), String> {
+        let Some(store) = self.backend.store() else { return self.refresh_if_due(opened).await };
+        let (lock, give_up) = (format!("refresh:{}", opened.key), Instant::now() + LONG_WAIT);
         while Instant::now() < give_up {
-            if let Some(outcome) = with_lease(store, &lock, self.renew_alone(active, &ask)).await? {
+            if let Some(outcome) = with_lease(store, &lock, self.refresh_if_due(opened)).await? {
                 return outcome;
             }
             sleep(POLL).await;
-            if self.still_due(active).await?.is_none() {
+            if self.latest_if_due(opened).await?.is_none() {
                 return Ok(());
             }
         }
         Err("another replica is taking too long over it".into())
     }
 
-    async fn renew_alone<F: Future<Output = RefreshOutcome>>(
-        &self,
-        active: &Arc<ActiveSession>,
-        ask: &impl Fn(Session) -> F,
-    ) -> Result<(), String> {
-        let Some(active) = self.still_due(active).await? else { return Ok(()) };
-        let refresh = ask(active.session.clone()).await;
-        let result = match refresh {
+    async fn refresh_if_due(&self, opened: &OpenedSession) -> Result<(), String> {
+        let Some(opened) = self.latest_if_due(opened).await? else { return Ok(()) };
+        let refresher = self.refresher.as_ref().ok_or("there is no provider to ask")?;
+        let outcome = refresher.refresh(opened.record.clone()).await;
+        let label = match outcome {
             RefreshOutcome::Renewed(_) => "success",
             RefreshOutcome::Ended(_) => "ended",
-            _ => "failure",
+            RefreshOutcome::TokensOnly(..) | RefreshOutcome::Failed(_) => "failure",
         };
-        metrics::REFRESHES.count([&active.session.identity.provider, result]);
-        let (session, outcome) = match refresh {
+        metrics::REFRESHES.count([&opened.record.identity.provider, label]);
+        let (session, result) = match outcome {
             RefreshOutcome::Renewed(session) => (session, Ok(())),
             RefreshOutcome::TokensOnly(session, cause) => (session, Err(cause)),
-            RefreshOutcome::Ended(cause) => return self.end_because(&active, &cause).await,
+            RefreshOutcome::Ended(cause) => return self.end_at_refresh(&opened, &cause).await,
             RefreshOutcome::Failed(cause) => return Err(cause),
         };
-        match self.store.as_deref() {
-            Some(store) => self.save_in_store(store, &active, &session).await?,
-            None => {
-                if let Err(too_large) = self.save_in_cookie(&active, session) {
-                    return self.end_because(&active, &too_large.cause.unwrap_or_default()).await;
-                }
+        match self.backend.save_refreshed(&opened, session).await {
+            Ok(()) => result,
+            Err(SaveError::Store(error)) => Err(error.into()),
+            Err(SaveError::TooLarge) => {
+                let cause = format!("the session of {} does not fit in cookies", opened.user);
+                self.end_at_refresh(&opened, &cause).await
             }
         }
-        outcome
     }
 
-    /// The old refresh token is spent by now, so this waits out a short outage of the store.
-    async fn save_in_store(
+    async fn end_at_refresh(&self, opened: &OpenedSession, cause: &str) -> Result<(), String> {
+        tracing::info!(user = opened.user, cause, "session ended at refresh");
+        Ok(self.backend.end(opened, Duration::ZERO).await?)
+    }
+
+    /// Reads past the cache, since another replica may just have spent the refresh token. `None`
+    /// if the session has ended or been refreshed.
+    async fn latest_if_due(
         &self,
-        store: &dyn Store,
-        active: &Arc<ActiveSession>,
-        renewed: &Session,
-    ) -> Result<(), StoreError> {
-        let change = |stored| Session {
-            identity: renewed.identity.clone(),
-            grant: renewed.grant.clone(),
-            ..stored
-        };
-        let give_up = Instant::now() + 2 * LONG_WAIT;
-        while let Err(error) = self.update_in_store(store, &active.key, change).await {
-            if Instant::now() > give_up {
-                return Err(error);
-            }
-            sleep(POLL).await;
-        }
-        self.still_due(active).await.map(drop)
-    }
-
-    async fn end_because(&self, active: &ActiveSession, cause: &str) -> Result<(), String> {
-        tracing::info!(user = active.user, cause, "session ended at refresh");
-        Ok(self.end(active, Duration::ZERO).await?)
-    }
-
-    /// Goes past the cache, and brings it up to date.
-    async fn still_due(
-        &self,
-        active: &Arc<ActiveSession>,
-    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
-        let newest = match self.store.as_deref() {
-            Some(store) => {
-                self.reread(store, &ticket_value(&active.ticket), &active.ticket).await?
-            }
-            None => self.newest(active).await?,
-        };
-        Ok(newest.filter(|active| active.session.is_due(self.clock.now())))
-    }
-
-    /// The session as it is now, if it still lives.
-    pub async fn newest(
-        &self,
-        active: &Arc<ActiveSession>,
-    ) -> Result<Option<Arc<ActiveSession>>, StoreError> {
+        opened: &OpenedSession,
+    ) -> Result<Option<Arc<OpenedSession>>, String> {
+        let Some(latest) = self.backend.latest_uncached(opened).await? else { return Ok(None) };
         let now = self.clock.now();
-        match self.store {
-            Some(_) => self.look_up(&ticket_value(&active.ticket), now).await,
-            None => Ok(self
-                .newest_in_cookie(active.clone(), now)
-                .filter(|active| self.is_alive(active, now))),
-        }
-    }
-}
-
-impl From<StoreError> for String {
-    fn from(error: StoreError) -> Self {
-        error.to_string()
+        let has_ended = self.memory.revocations.covers(&latest, now);
+        Ok((latest.refresh_is_due(now) && !has_ended).then_some(latest))
     }
 }

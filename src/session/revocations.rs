@@ -2,12 +2,11 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
-
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::{ActiveSession, Session};
+use super::opened::OpenedSession;
 use crate::clock::Time;
 
 pub struct RevocationList {
@@ -41,13 +40,13 @@ impl RevocationList {
     pub fn add_session(
         &self,
         key: &str,
-        session: &Session,
+        created: Time,
         delay: Duration,
         keep_until: Time,
         now: Time,
     ) {
         let pending_until = if delay.is_zero() { Time(0) } else { now + delay };
-        let created_before = session.created + Duration::from_millis(1);
+        let created_before = created + Duration::from_millis(1);
         self.add(key.into(), Entry { created_before, pending_until, keep_until, spare: None }, now);
     }
 
@@ -82,29 +81,32 @@ impl RevocationList {
         self.version.fetch_add(1, Ordering::Release);
     }
 
-    pub fn covers(&self, active: &ActiveSession, now: Time) -> bool {
+    pub fn covers(&self, opened: &OpenedSession, now: Time) -> bool {
+        self.end_of(opened).is_some_and(|end| now >= end)
+    }
+
+    /// When the session's revocation takes effect, if it has one.
+    pub fn end_of(&self, opened: &OpenedSession) -> Option<Time> {
         let version = self.version.load(Ordering::Acquire);
-        if active.cleared_at_version.load(Ordering::Relaxed) == version {
-            return false;
+        if opened.not_revoked_at_version.load(Ordering::Relaxed) == version {
+            return None;
         }
-        let (list, created) = (self.list.read(), active.session.created);
-        let entries = active
-            .session
-            .shared_scopes()
-            .into_iter()
-            .chain([active.key.clone()])
-            .filter_map(|scope| list.scopes.get(&scope));
-        let covering = entries.filter(|entry| {
-            created < entry.created_before && entry.spare.as_ref() != Some(&active.key)
-        });
-        match covering.map(|entry| entry.pending_until).min() {
-            _ if created < list.floor => true,
-            Some(at) => now >= at,
-            None => {
-                active.cleared_at_version.store(version, Ordering::Relaxed);
-                false
-            }
+        let (list, created) = (self.list.read(), opened.record.created);
+        if created < list.floor {
+            return Some(Time(0));
         }
+        let scopes = opened.record.shared_scopes().into_iter().chain([opened.key.clone()]);
+        let end = scopes
+            .filter_map(|scope| list.scopes.get(&scope))
+            .filter(|entry| {
+                created < entry.created_before && entry.spare.as_ref() != Some(&opened.key)
+            })
+            .map(|entry| entry.pending_until)
+            .min();
+        if end.is_none() {
+            opened.not_revoked_at_version.store(version, Ordering::Relaxed);
+        }
+        end
     }
 }
 
@@ -126,23 +128,27 @@ impl List {
 mod tests {
     use super::*;
     use crate::secret::Secret;
+    use crate::session::Session;
+    use crate::session::opened::{Backing, InStore};
 
-    fn active(created: u64) -> ActiveSession {
-        ActiveSession::new(
+    fn opened(created: u64) -> std::sync::Arc<OpenedSession> {
+        OpenedSession::new(
+            &crate::testing::config_with("routes: { path: /, allow: anyone }").into(),
             Secret::new(created.to_string()),
             Session { created: Time(created), ..Session::default() },
             0,
+            Backing::Store(InStore::default()),
         )
     }
 
     #[test]
     fn a_full_list_stays_bounded_and_forgets_nothing() {
         let revocations = RevocationList::new(10);
-        let survivor = active(1000);
+        let survivor = opened(1000);
         for created in 0..100 {
             revocations.add_session(
-                &active(created).key,
-                &active(created).session,
+                &opened(created).key,
+                Time(created),
                 Duration::ZERO,
                 Time(9999),
                 Time(100),
@@ -150,7 +156,7 @@ mod tests {
             assert!(!revocations.covers(&survivor, Time(100)));
         }
         assert!(revocations.list.read().scopes.len() <= 10);
-        assert!((0..100).all(|created| revocations.covers(&active(created), Time(100))));
+        assert!((0..100).all(|created| revocations.covers(&opened(created), Time(100))));
     }
 
     #[test]
@@ -158,13 +164,13 @@ mod tests {
         let revocations = RevocationList::new(10);
         for created in 50..100 {
             revocations.add_session(
-                &active(created).key,
-                &active(created).session,
+                &opened(created).key,
+                Time(created),
                 Duration::ZERO,
                 Time(created + 2),
                 Time(created),
             );
         }
-        assert!(!revocations.covers(&active(1), Time(100)));
+        assert!(!revocations.covers(&opened(1), Time(100)));
     }
 }

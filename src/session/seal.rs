@@ -23,8 +23,10 @@ struct Key {
     cipher: LessSafeKey,
 }
 
-pub struct Opened<T> {
+pub struct Opened<'s, T> {
     pub value: T,
+    /// Names the secret that sealed it.
+    pub key_id: &'s str,
     /// Whether a secret other than the first sealed it.
     pub outdated: bool,
 }
@@ -67,7 +69,7 @@ impl Sealer {
         context: &str,
         sealed: &str,
         now: Time,
-    ) -> Option<Opened<T>> {
+    ) -> Option<Opened<'_, T>> {
         let (index, key) =
             self.keys.iter().enumerate().find(|(_, key)| sealed.starts_with(&key.header))?;
         let mut bytes = from_base64url(&sealed[key.header.len()..])?;
@@ -81,7 +83,11 @@ impl Sealer {
         if Time(u64::from_be_bytes(*expires)) <= now {
             return None;
         }
-        Some(Opened { value: serde_json::from_slice(json).ok()?, outdated: index > 0 })
+        Some(Opened {
+            value: serde_json::from_slice(json).ok()?,
+            key_id: &key.header,
+            outdated: index > 0,
+        })
     }
 }
 

@@ -27,7 +27,7 @@ const MEMORY_BYTES: usize = 256 * 1024 * 1024;
 /// Read to see whether a store answers.
 const PROBE_KEY: &str = "probe";
 
-/// Nothing for `cookie`. A store connects when it is first used.
+/// `None` for `cookie`. A store connects when it is first used.
 pub fn open(config: &StoreConfig, clock: &Clock) -> Option<Arc<dyn Store>> {
     Some(match config {
         StoreConfig::Cookie => return None,
@@ -49,7 +49,7 @@ pub trait Store: Send + Sync {
     async fn get(&self, key: &str) -> Result<Option<String>, StoreError>;
 
     /// Replaces the value if it is `expected`, in one step, and says whether it was. On either
-    /// side, nothing stands for no value.
+    /// side, `None` stands for no value.
     async fn swap(
         &self,
         key: &str,
@@ -100,6 +100,12 @@ impl fmt::Display for StoreError {
                 "the in-memory store is full; use SQLite, PostgreSQL or Redis as `session.store`",
             ),
         }
+    }
+}
+
+impl From<StoreError> for String {
+    fn from(error: StoreError) -> Self {
+        error.to_string()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Events that decide or change who can get in. Their names are an interface.
 
-use std::net::IpAddr;
+use crate::request::RequestInfo;
 
 #[derive(Clone, Copy)]
 pub struct SecurityEvent {
@@ -41,8 +41,14 @@ events! {
 }
 
 impl SecurityEvent {
-    /// `user` is a user, or an address that is not known to be one. `link` is an outside identity, or its provider.
-    pub fn log(self, user: Option<&str>, link: Option<&str>, client: IpAddr, request_id: &str) {
+    /// `user` is a user, or an address that is not known to be one.
+    pub fn log(self, request: &RequestInfo, user: Option<&str>) {
+        self.log_with_link(request, user, None);
+    }
+
+    /// `link` is an outside identity, or its provider.
+    pub fn log_with_link(self, request: &RequestInfo, user: Option<&str>, link: Option<&str>) {
+        let (client, request_id) = (request.client, request.id_text());
         super::metrics::SECURITY_EVENTS.count([self.name]);
         tracing::info!(event = self.name, user, link, %client, request_id, "{}", self.message);
     }

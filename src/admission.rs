@@ -1,0 +1,138 @@
+//! The one step that admits or refuses a request. Proxied requests, forward-auth checks, open
+//! streams, `check` and `explain` all go through [`AdmissionControl::admit`]. It reads no body,
+//! clock or socket.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Method, Uri};
+
+use crate::config::{Config, Route};
+use crate::policy::{Caller, Decision, Matches, Policy, Target};
+use crate::request::{Fault, Host, Initiator, RequestInfo, is_write, preflight_method};
+
+/// All that admission needs to know about a request. None of it depends on the config, so an open
+/// stream can be put to a later one.
+#[derive(Clone)]
+pub struct AccessRequest {
+    pub method: Method,
+    pub uri: Uri,
+    pub host: Host,
+    pub client: IpAddr,
+    /// For a CORS preflight, the method that it asks about.
+    preflight_for: Option<Box<str>>,
+    /// For a write or a WebSocket handshake, the page that made the browser send it.
+    write_from: Option<Initiator>,
+}
+
+/// A caller, and how they proved who they are.
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    /// A browser attaches a cookie even to requests that another site causes.
+    Cookie(Caller<'a>),
+    Header(Caller<'a>),
+}
+
+pub struct Admission<'p> {
+    /// The route of the path as it is written.
+    pub route: Option<&'p Route>,
+    pub decision: Decision<'p>,
+    /// Whether the decision is about the caller. If not, it is about a visitor, and the app must
+    /// not be given the identity.
+    pub is_identified: bool,
+    /// Why the caller was taken for a visitor. If a visitor would have to sign in, this error is
+    /// the answer instead.
+    pub obstacle: Option<Box<Fault>>,
+}
+
+pub struct AdmissionControl {
+    config: Arc<Config>,
+    policy: Policy,
+}
+
+impl AccessRequest {
+    pub fn new(head: &Parts, info: &RequestInfo, has_body: bool) -> Self {
+        Self {
+            method: head.method.clone(),
+            uri: head.uri.clone(),
+            host: info.host.clone(),
+            client: info.client,
+            // A browser's preflight has no body, and one with a body could be a request in disguise.
+            preflight_for: if has_body { None } else { preflight_method(head).map(Box::from) },
+            write_from: is_write(head).then(|| Initiator::of(&head.headers, info)),
+        }
+    }
+}
+
+impl AdmissionControl {
+    pub fn new(config: Arc<Config>) -> Self {
+        Self { policy: Policy::new(config.rules.clone()), config }
+    }
+
+    /// `credential` is `None` for a visitor, and an error if the caller could not be identified.
+    /// The result is an error only for a request that no rule can be applied to.
+    pub fn admit(
+        &self,
+        request: &AccessRequest,
+        credential: Result<Option<Credential<'_>>, Box<Fault>>,
+    ) -> Result<Admission<'_>, Fault> {
+        if let Some(method) = &request.preflight_for
+            && let Some(permit) = self.select(method, request)?.permit_preflight()
+        {
+            let route = Some(permit.route());
+            return Ok(Admission {
+                route,
+                decision: Decision::Allow(permit),
+                is_identified: false,
+                obstacle: None,
+            });
+        }
+        let matches = self.matches(request)?;
+        let (caller, obstacle) = match credential {
+            Ok(Some(Credential::Cookie(_))) if self.is_cross_origin_write(request, &matches) => {
+                (None, Some(Box::new(Fault::cross_origin())))
+            }
+            Ok(Some(Credential::Cookie(caller) | Credential::Header(caller))) => {
+                (Some(caller), None)
+            }
+            Ok(None) => (None, None),
+            Err(fault) => (None, Some(fault)),
+        };
+        let decision = matches.decide(caller);
+        Ok(Admission {
+            route: matches.route(),
+            decision,
+            is_identified: caller.is_some(),
+            obstacle,
+        })
+    }
+
+    /// The routes that decide a request, for explaining a decision.
+    pub fn matches<'a>(&self, request: &'a AccessRequest) -> Result<Matches<'_, 'a>, Fault> {
+        self.select(request.method.as_str(), request)
+    }
+
+    fn select<'a>(
+        &self,
+        method: &str,
+        request: &'a AccessRequest,
+    ) -> Result<Matches<'_, 'a>, Fault> {
+        let target = Target {
+            method,
+            host: &request.host.name(),
+            path: request.uri.path(),
+            client: request.client,
+        };
+        self.policy.select(target).map_err(|bad| Fault::bad_request(bad.sentence()))
+    }
+
+    /// Whether another origin is using the cookie for a write that its route does not accept.
+    fn is_cross_origin_write(&self, request: &AccessRequest, matches: &Matches<'_, '_>) -> bool {
+        request
+            .write_from
+            .as_ref()
+            .is_some_and(|page| page.is_untrusted(&self.config.trusted_origins))
+            && !matches.iter().all(|found| found.route.is_some_and(|route| route.cross_origin))
+    }
+}

@@ -1,0 +1,92 @@
+//! API keys: secrets for programs, whose hashes are in the config.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::{HeaderMap, header};
+use sha2::{Digest, Sha256};
+
+use super::api_client::{ApiClient, ApiCredential};
+use crate::config::{API_KEY_PROVIDER, Config};
+use crate::identity::Identity;
+use crate::request::{Fault, X_API_KEY, credentials_of, single};
+use crate::secret::{Secret, hex, random_text};
+
+/// Lets secret scanners find keys, and lets Doorward keep even a withdrawn key from the app.
+const KEY_PREFIX: &str = "dwk_";
+const MAX_KEY_BYTES: usize = 256;
+
+pub struct ApiKeys {
+    by_hash: HashMap<String, Arc<ApiClient>>,
+}
+
+/// A new key and its hash.
+pub fn new_api_key() -> (Secret, String) {
+    let key = format!("{KEY_PREFIX}{}", random_text::<32>());
+    (Secret::new(&key), hash(key.as_bytes()))
+}
+
+fn hash(key: &[u8]) -> String {
+    hex(&Sha256::digest(key))
+}
+
+impl ApiKeys {
+    pub fn new(config: &Config) -> Self {
+        let keys = config.api_keys.iter().map(|key| {
+            let identity = Identity {
+                provider: API_KEY_PROVIDER.into(),
+                subject: key.name.clone(),
+                username: Some(key.name.clone()),
+                groups: key.groups.clone(),
+                ..Identity::default()
+            };
+            let client = ApiClient::new(identity, ApiCredential::KeyHash(key.sha256.clone()));
+            (key.sha256.clone(), client.into())
+        });
+        Self { by_hash: keys.collect() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_hash.is_empty()
+    }
+
+    pub fn with_hash(&self, hash: &str) -> Option<Arc<ApiClient>> {
+        self.by_hash.get(hash).cloned()
+    }
+
+    /// Finds a key in `X-API-Key`, as a bearer token or as Basic's password. Every header that
+    /// holds one of Doorward's keys is removed, also when the result is an error.
+    pub fn take_from(&self, headers: &mut HeaderMap) -> Result<Option<Arc<ApiClient>>, Fault> {
+        let (mut found, mut sent_once) = (None, Ok(()));
+        for name in [X_API_KEY, header::AUTHORIZATION] {
+            let mut is_ours = false;
+            for value in headers.get_all(&name) {
+                let key = if name == X_API_KEY {
+                    Some(value.as_bytes().to_vec())
+                } else {
+                    key_in_authorization(value.as_bytes())
+                };
+                let Some(key) = key.filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len())) else {
+                    continue;
+                };
+                let client = if self.is_empty() { None } else { self.with_hash(&hash(&key)) };
+                is_ours |= client.is_some() || key.starts_with(KEY_PREFIX.as_bytes());
+                found = found.or(client);
+            }
+            sent_once = sent_once.and(single(headers, &name).map(drop));
+            if is_ours {
+                headers.remove(name);
+            }
+        }
+        sent_once.map(|()| found)
+    }
+}
+
+fn key_in_authorization(value: &[u8]) -> Option<Vec<u8>> {
+    credentials_of(value, "bearer").map(<[u8]>::to_vec).or_else(|| {
+        let mut pair = STANDARD.decode(credentials_of(value, "basic")?).ok()?;
+        Some(pair.split_off(pair.iter().position(|&b| b == b':')? + 1))
+    })
+}

@@ -1,0 +1,34 @@
+//! The ways to prove who you are, a file or folder for each.
+//!
+//! A way of signing in checks its credential and yields an [`Authentication`]. It makes no session
+//! and no page: `endpoints::complete` does that for all of them. API keys and bearer tokens come
+//! with each request, and yield an [`ApiClient`].
+
+mod api_client;
+mod api_key;
+mod attempt;
+mod authentication;
+mod bearer;
+mod device_cookie;
+mod email_link;
+mod linked_identity;
+mod local;
+mod mail_challenge;
+pub mod oauth;
+mod password;
+mod principal;
+mod rate_limit;
+mod totp;
+
+pub use api_key::new_api_key;
+pub use attempt::{Attempt, Attempts};
+pub use authentication::{Authentication, AuthnError};
+pub use device_cookie::DeviceCookies;
+pub use email_link::EmailLinks;
+pub use linked_identity::LinkedIdentities;
+pub use local::LocalAccounts;
+pub use mail_challenge::{BY_CODE, BY_LINK, Challenge, ChallengeError, MailChallenges, Purpose};
+pub use password::{Passwords, Reset};
+pub use principal::{Authenticator, Principal};
+pub use rate_limit::{Limit, RateLimiter};
+pub use totp::{PendingSignIn, SecondFactors};

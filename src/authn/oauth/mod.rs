@@ -1,0 +1,153 @@
+//! The client of an OAuth 2 or OpenID Connect provider. There is one flow; a preset's own file
+//! holds only the quirks that data cannot express.
+
+mod authorize;
+mod bearer;
+mod cached_document;
+mod claims;
+mod discovery;
+mod entra;
+mod facebook;
+mod failure;
+mod github;
+mod http;
+mod jwt;
+mod keys;
+mod logout;
+mod profile;
+mod providers;
+mod refresh;
+mod sign_in;
+mod tokens;
+
+use std::sync::Arc;
+
+use super::attempt::Attempt;
+use super::authentication::{Authentication, Method};
+use crate::clock::Clock;
+use crate::config::{Config, Field, Flavor, OAuthConfig};
+use crate::identity::{Claims, Identity};
+use crate::request::Params;
+use crate::session::ProviderTokens;
+pub use authorize::AuthorizeOptions;
+use cached_document::CachedDocument;
+use claims::ClaimFilter;
+use discovery::Metadata;
+pub use failure::Failure;
+use failure::invalid;
+use http::Http;
+use keys::KeySet;
+pub use providers::Providers;
+pub use sign_in::{CallbackError, OAuthSignIn};
+
+pub struct Provider {
+    pub id: String,
+    pub config: Arc<OAuthConfig>,
+    clock: Clock,
+    http: Http,
+    metadata: CachedDocument<Metadata>,
+    keys: CachedDocument<KeySet>,
+    keep: ClaimFilter,
+    keeps_access_token: bool,
+    keeps_id_token: bool,
+    needs_auth_time: bool,
+}
+
+impl Provider {
+    pub fn new(id: &str, config: Arc<OAuthConfig>, site: &Config, clock: Clock) -> Self {
+        Self {
+            id: id.into(),
+            http: Http::new(config.ca.clone()),
+            metadata: CachedDocument::default(),
+            keys: CachedDocument::default(),
+            keep: ClaimFilter::new(site),
+            keeps_access_token: site.passes_on(&Field::AccessToken),
+            keeps_id_token: site.passes_on(&Field::IdToken),
+            needs_auth_time: site.rules.depend_on_time(),
+            config,
+            clock,
+        }
+    }
+
+    /// Turns the parameters of a callback into a sign-in.
+    pub async fn sign_in(
+        &self,
+        callback: &Params,
+        attempt: &Attempt,
+    ) -> Result<Authentication, Failure> {
+        let metadata = self.metadata().await?;
+        if let Some(error) = callback.get("error") {
+            let cause = http::describe_error(error, callback.get("error_description"));
+            return Err(match error {
+                "access_denied" | "login_required" | "consent_required" => Failure::Declined(cause),
+                "temporarily_unavailable" | "server_error" => Failure::Down(cause),
+                _ => Failure::Invalid(cause),
+            });
+        }
+        self.check_callback_issuer(callback.get("iss"), &metadata)?;
+        let code = callback.get("code").ok_or_else(|| invalid("the callback has no code"))?;
+
+        let tokens = self.redeem_code(&metadata, code, attempt.verifier()).await?;
+        let id_claims = match (&self.config.openid, &tokens.id) {
+            (None, _) => Claims::new(),
+            (Some(_), Some(token)) => self.read_id_token(token, Some(&attempt.nonce())).await?,
+            (Some(_), None) => {
+                return Err(invalid(
+                    "the provider sent no ID token; is the `openid` scope allowed?",
+                ));
+            }
+        };
+        let sub = text(&id_claims, "sub");
+        let grant = ProviderTokens {
+            provider: self.id.clone(),
+            sid: text(&id_claims, "sid"),
+            sub,
+            ..ProviderTokens::default()
+        };
+        let (signed_in, mfa) = claims::strength(&self.config, &id_claims, self.clock.now());
+        let profile =
+            self.profile(&metadata, &tokens.access, grant.sub.as_deref(), id_claims).await?;
+
+        let identity = Identity {
+            signed_in,
+            ..claims::identity(&self.id, &self.config, &self.keep, &profile.claims)?
+        };
+        if let Some(cause) = claims::why_no_email(&self.config, &profile.claims) {
+            tracing::warn!(
+                user = identity.user(),
+                cause,
+                "the address is unverified, so rules and headers ignore it"
+            );
+        }
+        let grant = self.with_tokens(grant, tokens, &metadata, profile.fetched);
+        Ok(Authentication {
+            tokens: Some(grant),
+            asked: attempt.asked,
+            ..Authentication::new(identity, Method::Provider { mfa })
+        })
+    }
+
+    /// RFC 9207.
+    fn check_callback_issuer(
+        &self,
+        given: Option<&str>,
+        metadata: &Metadata,
+    ) -> Result<(), Failure> {
+        let expected = match (&self.config.openid, &self.config.flavor) {
+            (Some(openid), _) => &openid.token_issuers[..],
+            (None, Flavor::GitHub { issuer, .. }) => std::slice::from_ref(issuer),
+            (None, _) => return Ok(()),
+        };
+        match given {
+            Some(given) => jwt::check_issuer("the callback", given, expected),
+            None if metadata.promises_iss => {
+                Err(invalid("the callback lacks the `iss` that the provider promises"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn text(claims: &Claims, name: &str) -> Option<String> {
+    claims.get(name)?.as_str().filter(|text| !text.is_empty()).map(From::from)
+}

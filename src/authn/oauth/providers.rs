@@ -1,0 +1,63 @@
+//! All OAuth providers of a config.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::Provider;
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::session::{RefreshOutcome, Refresher, Session};
+
+pub struct Providers(Vec<Arc<Provider>>);
+
+impl Providers {
+    pub fn new(config: &Config, clock: &Clock) -> Self {
+        let providers = config.providers.iter().filter_map(|provider| {
+            Some(
+                Provider::new(&provider.id, provider.oauth()?.clone(), config, clock.clone())
+                    .into(),
+            )
+        });
+        Self(providers.collect())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Provider>> {
+        self.0.iter()
+    }
+
+    pub fn get(&self, id: &str) -> Option<&Arc<Provider>> {
+        self.iter().find(|provider| provider.id == id)
+    }
+
+    /// The provider that vouches for a session. `None` for a linked identity, whose account does.
+    pub fn of(&self, session: &Session) -> Option<&Arc<Provider>> {
+        match (&session.grant, &session.account) {
+            (Some(tokens), None) => self.get(&tokens.provider),
+            _ => None,
+        }
+    }
+
+    /// Reads each provider's metadata in the background, so that a mistake shows in the log early.
+    pub fn warm_up(&self) {
+        for provider in self.iter().cloned() {
+            tokio::spawn(async move {
+                // Reading the certificates takes a while, and this thread also accepts connections.
+                let _ = tokio::task::spawn_blocking(crate::tls::system_roots).await;
+                if let Err(cause) = provider.metadata().await {
+                    tracing::warn!(provider = provider.id, %cause, "the provider is not ready; it is tried again when needed");
+                }
+            });
+        }
+    }
+}
+
+#[async_trait]
+impl Refresher for Providers {
+    async fn refresh(&self, session: Session) -> RefreshOutcome {
+        match self.of(&session) {
+            Some(provider) => provider.refresh(session).await,
+            None => RefreshOutcome::Ended("its provider is gone from the config".into()),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Renews a session's tokens, and its claims with them.
+
+use std::time::Duration;
+
+use super::claims::{self, is_under};
+use super::discovery::Metadata;
+use super::tokens::Tokens;
+use super::{Failure, Provider, text};
+use crate::config::Flavor;
+use crate::identity::{Claims, Identity};
+use crate::session::{ProviderTokens, Refresh, RefreshOutcome, Session};
+
+impl Provider {
+    pub async fn refresh(&self, session: Session) -> RefreshOutcome {
+        let (Some(grant), Some(old)) = (session.grant.clone(), session.refresh().cloned()) else {
+            return RefreshOutcome::Renewed(session);
+        };
+        let redeemed = async {
+            let metadata = self.metadata().await?;
+            Ok((self.redeem_refresh_token(&metadata, &old.token).await?, metadata))
+        };
+        let (tokens, metadata) = match redeemed.await {
+            Ok(redeemed) => redeemed,
+            Err(Failure::Spent(cause) | Failure::Declined(cause)) => {
+                return RefreshOutcome::Ended(cause);
+            }
+            Err(failure) => return RefreshOutcome::Failed(failure.to_string()),
+        };
+
+        match self.current_identity(&metadata, &tokens, &session.identity, &grant, &old).await {
+            Ok((identity, fetched)) => RefreshOutcome::Renewed(Session {
+                identity,
+                grant: Some(self.with_tokens(grant, tokens, &metadata, fetched)),
+                ..session
+            }),
+            Err(Failure::Declined(cause)) => RefreshOutcome::Ended(cause),
+            // The old refresh token may be spent, so the new one is kept, but the clock is not reset.
+            Err(failure) => {
+                let refresh = Refresh {
+                    token: tokens.refresh.unwrap_or(old.token),
+                    generation: old.generation + 1,
+                    ..old
+                };
+                let grant = ProviderTokens { refresh: Some(refresh), ..grant };
+                RefreshOutcome::TokensOnly(
+                    Session { grant: Some(grant), ..session },
+                    failure.to_string(),
+                )
+            }
+        }
+    }
+
+    async fn current_identity(
+        &self,
+        metadata: &Metadata,
+        tokens: &Tokens,
+        before: &Identity,
+        grant: &ProviderTokens,
+        refresh: &Refresh,
+    ) -> Result<(Identity, Vec<String>), Failure> {
+        let another_user = || Failure::Declined("the refreshed tokens are for another user".into());
+        let id_token = tokens.id.as_ref().filter(|_| self.config.openid.is_some());
+        let base = match id_token {
+            Some(token) => self.read_id_token(token, None).await?,
+            None if self.config.openid.is_some() => {
+                self.id_token_claims(before, grant, &refresh.fetched)
+            }
+            None => Claims::new(),
+        };
+        if text(&base, "sub") != grant.sub {
+            return Err(another_user());
+        }
+        let profile = self.profile(metadata, &tokens.access, grant.sub.as_deref(), base).await?;
+        let identity = claims::identity(&self.id, &self.config, &self.keep, &profile.claims)?;
+        if identity.subject != before.subject {
+            return Err(another_user());
+        }
+        // A refresh is no new sign-in.
+        Ok((Identity { signed_in: before.signed_in, mfa: before.mfa, ..identity }, profile.fetched))
+    }
+
+    /// What the last ID token alone said, for a refresh that brings no new one.
+    fn id_token_claims(
+        &self,
+        identity: &Identity,
+        grant: &ProviderTokens,
+        fetched: &[String],
+    ) -> Claims {
+        let map = &self.config.claims;
+        let mut claims = identity.claims.clone();
+        let mut restore = |name: &str, value: Option<serde_json::Value>| {
+            claims.extend(value.map(|value| (name.into(), value)))
+        };
+        restore(map.subject.as_deref().unwrap_or("sub"), Some(identity.subject.clone().into()));
+        restore(&map.email, identity.email.as_ref().map(|email| email.as_str().into()));
+        restore(map.verified_flag(), identity.email.as_ref().map(|_| true.into()));
+        restore(&map.name, identity.name.clone().map(From::from));
+        restore(&map.username, identity.username.clone().map(From::from));
+        let is_fetched = |name: &str| fetched.iter().any(|key| is_under(name, key));
+        // Which group came from where is not known, so if any source is read again, none is kept.
+        if !map.groups.iter().any(|name| is_fetched(name))
+            && !matches!(self.config.flavor, Flavor::Keycloak)
+        {
+            restore(&map.groups[0], Some(identity.groups.clone().into()));
+        }
+        // The address stays beside its flag, so that the flag is dropped only if the address changes.
+        claims.retain(|name, _| {
+            !is_fetched(name) || *name == map.email && !is_fetched(map.verified_flag())
+        });
+        claims.extend(grant.sub.clone().map(|sub| ("sub".into(), sub.into())));
+        claims
+    }
+
+    /// Keeps only the tokens that the config has a use for, and plans the next refresh.
+    pub(super) fn with_tokens(
+        &self,
+        grant: ProviderTokens,
+        tokens: Tokens,
+        metadata: &Metadata,
+        fetched: Vec<String>,
+    ) -> ProviderTokens {
+        let hint_for_logout = self.config.logout
+            && metadata.logout.is_some()
+            && !matches!(self.config.flavor, Flavor::Cognito);
+        let generation = grant.refresh.as_ref().map_or(0, |old| old.generation + 1);
+        let span = tokens.lifetime.unwrap_or(Duration::MAX).min(self.config.refresh_interval);
+        let now = self.clock.now();
+        let token = tokens.refresh.or(grant.refresh.map(|old| old.token));
+        ProviderTokens {
+            access_token: self.keeps_access_token.then_some(tokens.access),
+            id_token: tokens
+                .id
+                .or(grant.id_token)
+                .filter(|_| self.keeps_id_token || hint_for_logout),
+            refresh: token.map(|token| Refresh {
+                token,
+                due: now + span * 3 / 4,
+                valid_until: now + span,
+                generation,
+                fetched,
+            }),
+            ..grant
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The account page: who you are, where you are signed in, and how pages look.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::owner::AccountOwner;
+use super::request::EndpointRequest;
+use crate::humanize::time_ago;
+use crate::pages::{
+    Account, LinkRow, Notice, SessionRow, SignInMethods, THEME_COOKIE, Theme, with_cookies,
+};
+use crate::policy::Caller;
+use crate::request::{Fault, Reply};
+use crate::session::{Scope, Session};
+use crate::telemetry::SecurityEvent;
+
+/// The longest that browsers keep a cookie.
+const THEME_LIFETIME: Duration = Duration::from_secs(400 * 86_400);
+
+pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
+    match (request.is_post(), request.params.get("theme"), request.params.get("end")) {
+        (false, ..) => show(request).await,
+        (true, Some(theme), _) => Ok(set_theme(request, theme)),
+        (true, None, Some(which)) => end_sessions(request, which).await,
+        (true, None, None) => Err(Fault::bad_request("The form names no action.")),
+    }
+}
+
+async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
+    let (current, config, now) =
+        (request.signed_in()?, request.config(), request.services.clock.now());
+    let row = |(key, session): (String, Session)| SessionRow {
+        browser: session
+            .device
+            .as_ref()
+            .map_or("Unknown browser".into(), |device| device.browser()),
+        address: session.device.as_ref().map(|device| device.address.to_string()),
+        last_seen: time_ago(now.since(session.seen)),
+        current: key == current.key(),
+        id: key,
+    };
+    let sessions = request.services.sessions.list(Some(current.user())).await?.map(|listed| {
+        let mut rows: Vec<_> = listed.into_iter().rev().map(row).collect();
+        rows.sort_by_key(|row| !row.current);
+        rows
+    });
+    let identity = current.identity();
+    let page = Account {
+        name: identity.name.as_deref(),
+        who: &identity.label(),
+        user: current.user(),
+        provider: config.provider_name(&identity.provider),
+        security: sign_in_methods(request).await?,
+        groups: &identity.groups,
+        roles: Caller::new(identity, now).roles(&config.rules.roles).collect(),
+        sessions,
+    };
+    Ok(request.page(StatusCode::OK, &page))
+}
+
+/// The part of the page that only a local account has.
+async fn sign_in_methods<'a>(
+    request: &'a EndpointRequest<'a>,
+) -> Result<Option<SignInMethods<'a>>, Fault> {
+    let Some(owner) = AccountOwner::of(request).await? else { return Ok(None) };
+    let links = owner.local.users.accounts.links(&owner.account.id).await?;
+    let rows = request.services.providers.iter().map(|provider| LinkRow {
+        id: &provider.id,
+        name: request.config().provider_name(&provider.id),
+        label: links
+            .iter()
+            .find(|link| link.provider == provider.id)
+            .map(|link| link.label.clone()),
+    });
+    Ok(Some(SignInMethods {
+        recovery_codes_left: owner.account.recovery_codes_left(),
+        links: rows.collect(),
+    }))
+}
+
+fn set_theme(request: &EndpointRequest<'_>, theme: &str) -> Reply {
+    let cookies = &request.services.sessions.cookies;
+    let line = match Theme::from_code(theme) {
+        Some(_) => cookies.set(THEME_COOKIE, theme, THEME_LIFETIME),
+        None => cookies.delete(THEME_COOKIE),
+    };
+    with_cookies(request.redirect(&request.config().endpoint("account")), [line])
+}
+
+/// `which` is a session's key, or `others`.
+async fn end_sessions(request: &EndpointRequest<'_>, which: &str) -> Result<Reply, Fault> {
+    let (current, sessions) = (request.signed_in()?, &request.services.sessions);
+    SecurityEvent::SESSIONS_ENDED.log(request.info, Some(current.user()));
+    let done = request.back_to_account(Notice::SESSIONS_ENDED);
+    if which != "others" {
+        let own = sessions.list(Some(current.user())).await?.unwrap_or_default();
+        if own.iter().any(|(key, _)| key == which) {
+            sessions.end_by_key(which).await?;
+        }
+        return Ok(done);
+    }
+    // Raising the account's epoch reaches every replica, whatever the session store.
+    if let Some(owner) = AccountOwner::of(request).await? {
+        let changed = owner.change(|account| account.epoch += 1).await?;
+        return owner.reissue_session(&changed, current.identity().mfa, done).await;
+    }
+    sessions.end_scope(Scope::User(current.user()), Some(current.key())).await?;
+    Ok(done)
+}

@@ -1,0 +1,104 @@
+//! The way back from an OAuth provider.
+
+use http::StatusCode;
+
+use super::complete::complete_sign_in;
+use super::request::EndpointRequest;
+use super::return_to::ReturnTo;
+use crate::authn::oauth::{CallbackError, Failure};
+use crate::authn::{Attempt, Authentication};
+use crate::pages::{ConfirmLink, Notice, with_cookies};
+use crate::request::{Fault, Reply};
+use crate::telemetry::metrics;
+
+const REFUSED: &str = "The answer from your sign-in provider could not be accepted. If this keeps happening, tell this site’s administrator.";
+
+pub async fn finish(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
+    let (services, config) = (request.services, request.config());
+    let Some(returned) =
+        services.attempts.open(request.param("state"), &request.head.headers, services.clock.now())
+    else {
+        let cause = "the callback's state is missing, altered, or sealed with a secret that this gateway lacks";
+        return Ok(start_over(request, Notice::EXPIRED, &ReturnTo::home(config), cause));
+    };
+    let (attempt, to) = (&returned.attempt, ReturnTo::own(&returned.to, config));
+    let reply =
+        match services.oauth.verify(&returned, request.head.uri.path(), &request.params).await {
+            Ok(authentication) => accept(request, authentication, attempt, &to).await,
+            Err(error) => refuse(request, error, attempt, &to),
+        };
+    if reply.is_err() {
+        metrics::LOGINS.count([&attempt.provider, "failure"]);
+    }
+    let reply = reply.map_err(|fault| fault.retry_at(request.sign_in_url(&to, true)))?;
+    Ok(with_cookies(reply, returned.clean_up))
+}
+
+async fn accept(
+    request: &EndpointRequest<'_>,
+    outside: Authentication,
+    attempt: &Attempt,
+    to: &ReturnTo,
+) -> Result<Reply, Fault> {
+    // A strict session cookie does not come with the callback, so one more request makes the link.
+    if let Some(session_key) = &attempt.link_for {
+        let (link, token) = request.services.local()?.links.propose(&outside, session_key);
+        let provider = request.config().provider_name(&link.provider);
+        return Ok(
+            request.page(StatusCode::OK, &ConfirmLink { provider, label: &link.label, token })
+        );
+    }
+    let authentication = match &request.services.local {
+        Some(local) => local.links.resolve(outside).await?,
+        None => outside,
+    };
+    complete_sign_in(request, authentication, to).await
+}
+
+fn refuse(
+    request: &EndpointRequest<'_>,
+    error: CallbackError,
+    attempt: &Attempt,
+    to: &ReturnTo,
+) -> Result<Reply, Fault> {
+    let of_provider = |cause: &str| format!("provider {}: {cause}", attempt.provider);
+    let failed =
+        |sentence, cause: &str| Err(Fault::login_failed(sentence).because(of_provider(cause)));
+    match error {
+        CallbackError::Expired => {
+            Ok(start_over(request, Notice::EXPIRED, to, "the sign-in took more than 30 minutes"))
+        }
+        CallbackError::Replayed => {
+            Ok(start_over(request, Notice::USED, to, "the callback was loaded a second time"))
+        }
+        CallbackError::OtherBrowser => failed(
+            "Your browser did not send back the cookie from the start of this sign-in. Check that cookies are allowed.",
+            "the login cookie did not come back: the browser blocks cookies, or the sign-in began in another \
+             browser, or on another host or scheme than `public_url`",
+        ),
+        CallbackError::OtherProvider => {
+            failed(REFUSED, "the answer arrived at another provider's callback")
+        }
+        CallbackError::Provider(Failure::Spent(cause)) => {
+            Ok(start_over(request, Notice::EXPIRED, to, &cause))
+        }
+        CallbackError::Provider(Failure::Declined(cause)) => {
+            failed("The sign-in was cancelled, or this account may not sign in here.", &cause)
+        }
+        CallbackError::Provider(Failure::Invalid(cause)) => failed(REFUSED, &cause),
+        CallbackError::Provider(Failure::Down(cause)) => {
+            Err(Fault::unavailable(of_provider(&cause)))
+        }
+        CallbackError::Store(error) => Err(error.into()),
+    }
+}
+
+fn start_over(request: &EndpointRequest<'_>, notice: Notice, to: &ReturnTo, cause: &str) -> Reply {
+    tracing::warn!(
+        request_id = request.info.id_text(),
+        error = "login_failed",
+        cause,
+        "a sign-in must start over"
+    );
+    request.back_to_sign_in(notice, to)
+}

@@ -1,0 +1,69 @@
+//! The last step of every way to sign in: from an `Authentication` to a session.
+
+use http::StatusCode;
+
+use super::request::EndpointRequest;
+use super::return_to::ReturnTo;
+use crate::authn::{Authentication, PendingSignIn};
+use crate::config::SameSite;
+use crate::pages::{Onward, with_cookies};
+use crate::request::{Fault, Reply};
+use crate::session::Scope;
+use crate::telemetry::{SecurityEvent, metrics};
+
+/// Refuses a disabled account, asks for the second factor if one is still needed, and otherwise
+/// creates the session and sends the browser on to `to`.
+pub async fn complete_sign_in(
+    request: &EndpointRequest<'_>,
+    authentication: Authentication,
+    to: &ReturnTo,
+) -> Result<Reply, Fault> {
+    let (services, identity) = (request.services, authentication.identity());
+    if authentication.account().is_some_and(|account| account.disabled) {
+        SecurityEvent::DISABLED.log(request.info, Some(&identity.user()));
+        return Err(Fault::forbidden(
+            "This account is disabled. Please ask this site’s administrator.",
+        ));
+    }
+    if authentication.needs_second_step() {
+        return ask_for_second_factor(request, &PendingSignIn::new(&authentication, None), to);
+    }
+
+    let session = authentication.to_session();
+    let mut cookies =
+        services.sessions.create(session, &request.head.headers, request.info.client).await?;
+    cookies.extend(authentication.account().map(|account| services.devices.mint(account)));
+    SecurityEvent::SIGNED_IN.log(request.info, Some(&identity.user()));
+    metrics::LOGINS.count([&identity.provider, "success"]);
+    // To a browser, a redirect would still come from the provider's site, so it would leave a
+    // strict cookie out. A page that moves on by itself starts a navigation of this site's own.
+    let reply = match request.config().session.cookie.same_site {
+        SameSite::Strict => request.page(StatusCode::OK, &Onward { url: to.as_str() }),
+        _ => request.redirect(to.as_str()),
+    };
+    Ok(with_cookies(reply, cookies))
+}
+
+/// Like [`complete_sign_in`], for an account whose password has just been reset.
+pub async fn complete_reset(
+    request: &EndpointRequest<'_>,
+    authentication: Authentication,
+    to: &ReturnTo,
+) -> Result<Reply, Fault> {
+    // The new epoch has ended the old sessions already. This takes them off the list in a store.
+    request
+        .services
+        .sessions
+        .end_scope(Scope::User(&authentication.identity().user()), None)
+        .await?;
+    complete_sign_in(request, authentication, to).await
+}
+
+pub fn ask_for_second_factor(
+    request: &EndpointRequest<'_>,
+    pending: &PendingSignIn,
+    to: &ReturnTo,
+) -> Result<Reply, Fault> {
+    let cookie = request.services.local()?.second_factors.set_cookie(pending);
+    Ok(with_cookies(request.redirect(&request.link("second_factor", &[to.as_param()])), [cookie]))
+}

@@ -1,0 +1,216 @@
+//! What an entry in the table of endpoints can say, and the code that enforces it.
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::Method;
+use http::request::Parts;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use hyper::body::Incoming;
+
+use super::request::EndpointRequest;
+use super::return_to::ReturnTo;
+use super::services::Services;
+use super::sign_in::require_sign_in;
+use crate::authn::Principal;
+use crate::config::Config;
+use crate::request::{Fault, Initiator, Params, Reply, is_navigation, target};
+use crate::session::Usage;
+
+const MAX_FORM_BYTES: usize = 64 * 1024;
+const FORM_DEADLINE: Duration = Duration::from_secs(10);
+
+pub struct Endpoint {
+    pub(super) path: Path,
+    methods: Methods,
+    body: BodyType,
+    caller: Caller,
+    origins: Origins,
+    /// Whether errors are JSON even for a page navigation.
+    pub is_json_only: bool,
+    pub handler: Handler,
+}
+
+pub type HandlerFn = for<'r> fn(&'r EndpointRequest<'r>) -> BoxFuture<'r, Result<Reply, Fault>>;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    Own(HandlerFn),
+    ForwardAuth,
+}
+
+pub enum Path {
+    /// `<prefix>/<name>`.
+    Exactly(&'static str),
+    /// `<prefix>/<name>/<anything>`.
+    Below(&'static str),
+    /// The path of any provider's `redirect_url`.
+    Callback,
+    /// `<prefix>/auth`, to which Envoy appends the original path and query.
+    ForwardAuth,
+}
+
+#[derive(Clone, Copy)]
+pub enum Methods {
+    /// GET always includes HEAD.
+    Get,
+    GetAndPost,
+    Post,
+    Any,
+}
+
+#[derive(Clone, Copy)]
+enum BodyType {
+    /// The body is never read.
+    None,
+    /// A POST has a URL-encoded form, which takes the place of the query.
+    Form,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Caller {
+    /// Someone with a session cookie. An API key or a bearer token does not count.
+    SignedIn,
+    /// Someone with a session cookie, an API key or a bearer token.
+    AnyCredential,
+    /// Anyone. The handler gets the session if there is one that can be validated right now:
+    /// whoever is stuck with a provider that is down must be able to sign in another way.
+    MaybeSignedIn,
+    /// Like `MaybeSignedIn`, but no provider is asked, so that signing out works while it is down.
+    MaybeSignedInWithoutRefresh,
+    /// Anyone, and no credential is read.
+    Anyone,
+}
+
+/// Which pages may make a browser send a POST.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origins {
+    /// This origin and `trusted_origins`.
+    Own,
+    Any,
+}
+
+impl Path {
+    pub(super) fn matches<'h>(&self, config: &Config, head: &'h Parts) -> Option<&'h str> {
+        let path = head.uri.path();
+        match self {
+            Self::Exactly(name) => (config.below_prefix(path)? == *name).then_some(""),
+            Self::Below(name) => config.below_prefix(path)?.strip_prefix(name)?.strip_prefix('/'),
+            Self::Callback => config.is_callback(path).then_some(""),
+            Self::ForwardAuth => {
+                let rest = target(head).strip_prefix(&config.prefix)?.strip_prefix("/auth")?;
+                (rest.is_empty() || rest.starts_with(['/', '?'])).then_some(rest)
+            }
+        }
+    }
+}
+
+impl Endpoint {
+    pub(super) const fn new(path: Path, handler: Handler) -> Self {
+        Self {
+            path,
+            handler,
+            methods: Methods::Get,
+            body: BodyType::None,
+            caller: Caller::SignedIn,
+            origins: Origins::Own,
+            is_json_only: false,
+        }
+    }
+
+    /// A GET shows a form, and a POST submits it.
+    pub(super) const fn form(self) -> Self {
+        Self { methods: Methods::GetAndPost, body: BodyType::Form, ..self }
+    }
+
+    pub(super) const fn methods(self, methods: Methods) -> Self {
+        Self { methods, ..self }
+    }
+
+    pub(super) const fn caller(self, caller: Caller) -> Self {
+        Self { caller, ..self }
+    }
+
+    pub(super) const fn origins(self, origins: Origins) -> Self {
+        Self { origins, ..self }
+    }
+
+    pub(super) const fn json_only(self) -> Self {
+        Self { is_json_only: true, ..self }
+    }
+
+    /// Refuses a wrong method, and reads the query or the body.
+    pub async fn read_params(&self, head: &Parts, body: Incoming) -> Result<Params, Fault> {
+        let (is_get, is_post) =
+            (matches!(head.method, Method::GET | Method::HEAD), head.method == Method::POST);
+        match self.methods {
+            Methods::Get if !is_get => return Err(Fault::method_not_allowed("GET, HEAD")),
+            Methods::GetAndPost if !is_get && !is_post => {
+                return Err(Fault::method_not_allowed("GET, HEAD, POST"));
+            }
+            Methods::Post if !is_post => return Err(Fault::method_not_allowed("POST")),
+            _ => {}
+        }
+        match self.body {
+            BodyType::Form if is_post => read_form(body).await,
+            _ => Params::parse(head.uri.query().unwrap_or_default().as_bytes()),
+        }
+    }
+
+    /// Reads the kinds of credential that this endpoint takes.
+    pub async fn identify(
+        &self,
+        services: &Services,
+        head: &Parts,
+    ) -> Result<Option<Principal>, Fault> {
+        let now = services.clock.now();
+        let session = async |usage| {
+            let found = services.sessions.authenticate(&head.headers, usage, now).await?;
+            Ok::<_, Fault>(found.map(Principal::Session))
+        };
+        Ok(match self.caller {
+            Caller::Anyone => None,
+            Caller::MaybeSignedIn => session(Usage::Request).await.unwrap_or(None),
+            Caller::MaybeSignedInWithoutRefresh => session(Usage::Inspection).await.unwrap_or(None),
+            Caller::SignedIn => session(Usage::Request).await?,
+            Caller::AnyCredential => {
+                services.authenticator.identify(&mut head.headers.clone(), now).await?
+            }
+        })
+    }
+
+    /// Runs the handler, unless the caller or the origin is refused.
+    pub async fn call(
+        &self,
+        handler: HandlerFn,
+        request: &EndpointRequest<'_>,
+    ) -> Result<Reply, Fault> {
+        let (config, headers) = (request.config(), &request.head.headers);
+        match (self.caller, &request.principal) {
+            (Caller::SignedIn, None) if is_navigation(headers) => {
+                return require_sign_in(request).await;
+            }
+            (Caller::SignedIn, None) => return Ok(request.unauthenticated(&request.here())),
+            (Caller::AnyCredential, None) => {
+                return Ok(request.unauthenticated(&ReturnTo::home(config)));
+            }
+            _ => {}
+        }
+        if self.origins == Origins::Own
+            && request.is_post()
+            && Initiator::of(headers, request.info).is_untrusted(&config.trusted_origins)
+        {
+            return Err(Fault::cross_origin());
+        }
+        handler(request).await
+    }
+}
+
+async fn read_form(body: Incoming) -> Result<Params, Fault> {
+    let read = tokio::time::timeout(FORM_DEADLINE, Limited::new(body, MAX_FORM_BYTES).collect());
+    match read.await.map_err(|_| Fault::client_slow())? {
+        Ok(form) => Params::parse(&form.to_bytes()),
+        Err(error) if error.is::<LengthLimitError>() => Err(Fault::body_too_large()),
+        Err(_) => Err(Fault::broken_body()),
+    }
+}

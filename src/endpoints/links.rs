@@ -1,0 +1,61 @@
+//! Linking an identity at an OAuth provider to a local account, and unlinking it.
+
+use super::owner::AccountOwner;
+use super::request::EndpointRequest;
+use super::return_to::ReturnTo;
+use super::sign_in::redirect_to_provider;
+use crate::authn::oauth::AuthorizeOptions;
+use crate::pages::Notice;
+use crate::request::{Fault, Reply};
+use crate::telemetry::SecurityEvent;
+
+pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
+    let owner = AccountOwner::required(request).await?;
+    if let Some(token) = request.params.get("confirm") {
+        return confirm(request, &owner, token).await;
+    }
+    let (providers, back) = (&request.services.providers, request.config().endpoint("account"));
+    if !owner.signed_in_recently() {
+        return Ok(owner.sign_in_again(&back));
+    }
+    if let Some(provider) = providers.get(request.param("link")) {
+        let options = AuthorizeOptions { other_account: true, ..AuthorizeOptions::default() };
+        let to = ReturnTo::own(&back, request.config());
+        return redirect_to_provider(request, provider, &to, options, Some(owner.session.key()))
+            .await;
+    }
+    let provider = providers.get(request.param("unlink"));
+    let provider = provider.ok_or_else(|| Fault::bad_request("There is no such provider."))?;
+    if !owner.local.users.accounts.unlink(&owner.account.id, &provider.id).await? {
+        return Ok(request.redirect(&back));
+    }
+    let changed = owner.change(|account| account.epoch += 1).await?;
+    SecurityEvent::UNLINKED.log_with_link(
+        request.info,
+        Some(owner.session.user()),
+        Some(&provider.id),
+    );
+    owner
+        .reissue_session(
+            &changed,
+            owner.session.identity().mfa,
+            request.back_to_account(Notice::UNLINKED),
+        )
+        .await
+}
+
+async fn confirm(
+    request: &EndpointRequest<'_>,
+    owner: &AccountOwner<'_>,
+    token: &str,
+) -> Result<Reply, Fault> {
+    let Some(link) = owner.local.links.proposed_in(token, owner.session.key()) else {
+        return Ok(request.back_to_account(Notice::EXPIRED));
+    };
+    if !owner.local.users.accounts.link(&owner.account.id, &link).await? {
+        return Ok(request.back_to_account(Notice::LINK_TAKEN));
+    }
+    let outside = format!("{}:{}", link.provider, link.subject);
+    SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));
+    Ok(request.back_to_account(Notice::LINKED))
+}

@@ -1,0 +1,30 @@
+//! Doorward's own URLs. `table.rs` lists them and says who may call each, and how. The handlers
+//! are thin: they read a form, call `authn` or `session`, and choose a page.
+
+mod account;
+mod callback;
+mod complete;
+mod dispatch;
+mod enrol;
+mod links;
+mod mail;
+mod owner;
+mod password;
+mod request;
+mod return_to;
+mod second_factor;
+mod services;
+mod sign_in;
+mod sign_out;
+mod status;
+mod table;
+mod verify;
+
+pub use dispatch::Handler;
+pub use request::EndpointRequest;
+#[cfg(feature = "internals")]
+pub use return_to::ReturnTo;
+pub use services::{Services, Storage};
+pub use sign_in::{require_sign_in, step_up};
+pub use status::{liveness, readiness};
+pub use table::find;

@@ -1,0 +1,72 @@
+//! Someone who is signed in to a local account, and changes it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::request::EndpointRequest;
+use super::return_to::ReturnTo;
+use super::services::Local;
+
+use crate::accounts::Account;
+use crate::pages::with_cookies;
+use crate::request::{Fault, Reply};
+use crate::session::{ActiveSession, Session};
+
+/// For this long after a sign-in, the ways into the account can be changed.
+const RECENT: Duration = Duration::from_secs(600);
+
+pub struct AccountOwner<'a> {
+    request: &'a EndpointRequest<'a>,
+    pub(super) local: &'a Local,
+    pub session: &'a ActiveSession,
+    pub account: Arc<Account>,
+}
+
+impl<'a> AccountOwner<'a> {
+    /// `None` if the caller is another kind of user.
+    pub async fn of(request: &'a EndpointRequest<'a>) -> Result<Option<Self>, Fault> {
+        let (Some(local), session) = (&request.services.local, request.signed_in()?) else {
+            return Ok(None);
+        };
+        let account = local.users.owned_by(session).await?;
+        Ok(account.map(|account| Self { request, local, session, account }))
+    }
+
+    /// A 404 if the caller is another kind of user.
+    pub async fn required(request: &'a EndpointRequest<'a>) -> Result<Self, Fault> {
+        Self::of(request).await?.ok_or_else(Fault::not_found)
+    }
+
+    /// A stolen cookie must not be enough to add or remove a way into the account.
+    pub fn signed_in_recently(&self) -> bool {
+        let now = self.request.services.clock.now();
+        self.session.identity().signed_in.is_some_and(|at| now.since(at) <= RECENT)
+    }
+
+    /// The redirect to a fresh sign-in, which then leads to the local path `back`.
+    pub fn sign_in_again(&self, back: &str) -> Reply {
+        self.request.sign_in_again(&ReturnTo::own(back, self.request.config()))
+    }
+
+    pub async fn change(&self, change: impl Fn(&mut Account)) -> Result<Account, Fault> {
+        self.local.users.change(&self.account, change).await
+    }
+
+    /// Keeps this browser signed in after a change that ended all of the account's sessions by
+    /// raising its epoch. `mfa` is whether the session counts as having used a second factor.
+    pub async fn reissue_session(
+        &self,
+        changed: &Account,
+        mfa: bool,
+        reply: Reply,
+    ) -> Result<Reply, Fault> {
+        let (services, headers) = (self.request.services, &self.request.head.headers);
+        let rebind = |session: &mut Session| {
+            session.account = Some(changed.binding());
+            session.identity.mfa = mfa;
+        };
+        let mut cookies = services.sessions.reissue(self.session, rebind, headers).await?;
+        cookies.push(services.devices.mint(changed));
+        Ok(with_cookies(reply, cookies))
+    }
+}

@@ -1,0 +1,151 @@
+//! What the handlers work with, built from one config.
+
+use std::sync::Arc;
+
+use crate::accounts::Accounts;
+use crate::authn::oauth::{OAuthSignIn, Providers};
+use crate::authn::{
+    Attempts, Authenticator, DeviceCookies, EmailLinks, LinkedIdentities, LocalAccounts,
+    MailChallenges, Passwords, RateLimiter, SecondFactors,
+};
+use crate::clock::Clock;
+use crate::config::{Config, StoreConfig};
+use crate::mail::Mailer;
+use crate::pages::Pages;
+use crate::proxy::Assertions;
+use crate::request::Fault;
+use crate::session::{SessionMemory, Sessions};
+use crate::store::{self, Memory, Store, StoreError};
+
+const SHARED_MEMORY_BYTES: usize = 32 * 1024 * 1024;
+
+pub struct Services {
+    pub config: Arc<Config>,
+    pub clock: Clock,
+    pub storage: Storage,
+    pub sessions: Arc<Sessions>,
+    pub authenticator: Authenticator,
+    pub providers: Arc<Providers>,
+    pub assertions: Arc<Assertions>,
+    pub pages: Arc<Pages>,
+    pub(super) mailer: Option<Mailer>,
+    pub(super) limiter: Arc<RateLimiter>,
+    pub(super) attempts: Attempts,
+    pub(super) devices: Arc<DeviceCookies>,
+    pub(super) oauth: OAuthSignIn,
+    pub(super) mail_challenges: MailChallenges,
+    pub(super) email_links: Option<EmailLinks>,
+    pub(super) local: Option<Local>,
+}
+
+/// What there is when the config has a `password` provider.
+pub(super) struct Local {
+    pub users: LocalAccounts,
+    pub passwords: Passwords,
+    pub second_factors: SecondFactors,
+    pub links: LinkedIdentities,
+}
+
+/// The stores and the memory that last as long as the process, whichever config is in force.
+#[derive(Clone)]
+pub struct Storage {
+    session_store: Option<Arc<dyn Store>>,
+    session_memory: SessionMemory,
+    accounts: Option<Arc<Accounts>>,
+    /// For one-time marks and counters: the session store if replicas share it, else the accounts
+    /// database, else memory.
+    pub shared: Arc<dyn Store>,
+}
+
+impl Storage {
+    pub fn new(config: &Config, clock: &Clock) -> Self {
+        let session_store = store::open(&config.session.store, clock);
+        let database = config.accounts.as_ref().map(|accounts| accounts.database.clone());
+        let shared = if config.session.store.is_shared() {
+            session_store.clone()
+        } else {
+            database.clone().and_then(|database| store::open(&StoreConfig::Sql(database), clock))
+        };
+        Self {
+            session_store,
+            session_memory: SessionMemory::default(),
+            accounts: database.map(|database| Accounts::new(database, clock.clone()).into()),
+            shared: shared
+                .unwrap_or_else(|| Arc::new(Memory::new(SHARED_MEMORY_BYTES, clock.clone()))),
+        }
+    }
+
+    /// Whether what signed-in requests depend on answers.
+    pub async fn ping(&self) -> Result<(), StoreError> {
+        if let Some(accounts) = &self.accounts {
+            accounts.ping().await?;
+        }
+        self.shared.ping().await
+    }
+}
+
+impl Services {
+    pub fn new(
+        config: Arc<Config>,
+        storage: Storage,
+        providers: Arc<Providers>,
+        clock: Clock,
+    ) -> Self {
+        let Storage { session_store, session_memory, accounts, shared } = storage.clone();
+        let sessions = Sessions::new(config.clone(), session_memory, session_store, clock.clone());
+        let sessions = Arc::new(sessions.vouched_for_by(accounts.clone(), providers.clone()));
+        let (cookies, host) = (&sessions.cookies, &config.public_url.host);
+        let pages = Arc::new(Pages::new(&config));
+        let limiter = Arc::new(RateLimiter::new(&config, shared.clone(), clock.clone()));
+        let devices = Arc::new(DeviceCookies::new(&config, cookies.clone(), clock.clone()));
+        let local = config.password().zip(accounts.clone()).map(|((id, rules), accounts)| {
+            let users = LocalAccounts::new(id, accounts, clock.clone());
+            Local {
+                passwords: Passwords::new(
+                    users.clone(),
+                    rules,
+                    host,
+                    limiter.clone(),
+                    devices.clone(),
+                ),
+                second_factors: SecondFactors::new(
+                    &config,
+                    users.clone(),
+                    limiter.clone(),
+                    cookies.clone(),
+                ),
+                links: LinkedIdentities::new(&config, users.clone()),
+                users,
+            }
+        });
+        Self {
+            authenticator: Authenticator::new(&config, sessions.clone(), providers.clone()),
+            assertions: Assertions::new(&config).into(),
+            mailer: config.mail.as_ref().map(|mail| Mailer::new(mail, host, pages.clone())),
+            attempts: Attempts::new(&config, cookies.clone()),
+            oauth: OAuthSignIn::new(providers.clone(), shared.clone(), clock.clone()),
+            mail_challenges: MailChallenges::new(
+                config.clone(),
+                accounts,
+                shared,
+                limiter.clone(),
+                clock.clone(),
+            ),
+            email_links: config.email_link().map(|(id, _)| EmailLinks::new(id, clock.clone())),
+            local,
+            limiter,
+            devices,
+            pages,
+            providers,
+            sessions,
+            storage,
+            config,
+            clock,
+        }
+    }
+
+    /// A 404 without a `password` provider.
+    pub(super) fn local(&self) -> Result<&Local, Fault> {
+        self.local.as_ref().ok_or_else(Fault::not_found)
+    }
+}

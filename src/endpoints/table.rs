@@ -1,0 +1,59 @@
+//! Every endpoint, with its methods, its body type, who may call it and from which origins.
+//!
+//! An entry starts from the safest choices: GET and HEAD, no body, only for someone who is signed
+//! in, and no POST from another origin. Each departure from them is written out.
+
+use http::request::Parts;
+
+use super::dispatch::{Caller, Endpoint, Handler, Methods, Origins, Path};
+use super::{
+    account, callback, enrol, links, mail, password, second_factor, sign_in, sign_out, status,
+    verify,
+};
+use crate::config::Config;
+
+macro_rules! endpoint {
+    ($name:literal, $handler:path) => {
+        endpoint!(Path::Exactly($name), $handler)
+    };
+    ($path:expr, $handler:path) => {
+        Endpoint::new($path, Handler::Own(|request| Box::pin($handler(request))))
+    };
+}
+
+#[rustfmt::skip]
+static ENDPOINTS: &[Endpoint] = &[
+    // The gateway answers checks itself, and only for `trusted_proxies`.
+    Endpoint::new(Path::ForwardAuth, Handler::ForwardAuth).methods(Methods::Any).caller(Caller::Anyone).origins(Origins::Any),
+
+    endpoint!(Path::Callback, callback::finish).caller(Caller::Anyone),
+    endpoint!("start", sign_in::start).caller(Caller::Anyone),
+    endpoint!("sign_in", sign_in::page).caller(Caller::MaybeSignedIn),
+    endpoint!("password", password::sign_in).form().caller(Caller::MaybeSignedIn),
+    endpoint!("second_factor", second_factor::form).form().caller(Caller::MaybeSignedIn),
+    endpoint!("email_link", mail::email_link).form().caller(Caller::MaybeSignedIn),
+    endpoint!("register", mail::register).form().caller(Caller::MaybeSignedIn),
+    endpoint!("forgot", mail::forgot).form().caller(Caller::MaybeSignedIn),
+    endpoint!("verify", verify::form).form().caller(Caller::MaybeSignedIn),
+
+    endpoint!("account", account::page).form(),
+    endpoint!("account/password", password::change).form(),
+    endpoint!("account/totp", enrol::manage).form(),
+    endpoint!("account/links", links::manage).form().methods(Methods::Post),
+
+    // The handler answers another origin with a page that asks first.
+    endpoint!("sign_out", sign_out::sign_out).form().caller(Caller::MaybeSignedInWithoutRefresh).origins(Origins::Any),
+    endpoint!("signed_out", sign_out::signed_out).caller(Caller::MaybeSignedInWithoutRefresh),
+    // The signed logout token is the credential, and no cookie is read.
+    endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).caller(Caller::Anyone).origins(Origins::Any),
+
+    endpoint!("userinfo", status::userinfo).caller(Caller::AnyCredential).json_only(),
+    endpoint!("jwks.json", status::jwks).caller(Caller::Anyone),
+    endpoint!("healthz", status::healthz).caller(Caller::Anyone),
+    endpoint!("readyz", status::readyz).caller(Caller::Anyone),
+];
+
+/// The endpoint that a request is for, and the part of its target that the entry's path leaves open.
+pub fn find<'h>(config: &Config, head: &'h Parts) -> Option<(&'static Endpoint, &'h str)> {
+    ENDPOINTS.iter().find_map(|endpoint| Some((endpoint, endpoint.path.matches(config, head)?)))
+}

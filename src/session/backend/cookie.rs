@@ -1,0 +1,248 @@
+//! Sessions that live in their cookie. The process remembers only what a cookie cannot say yet.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+
+use super::cache::SessionCache;
+use super::{Backend, Lookup, SaveError};
+use crate::clock::{Clock, Time};
+use crate::config::Config;
+use crate::secret::Secret;
+use crate::session::cookies::Cookies;
+use crate::session::opened::{Backing, InCookie, OpenedSession};
+use crate::session::record::Session;
+use crate::session::revocations::RevocationList;
+use crate::session::seal::Sealer;
+use crate::store::{Store, StoreError};
+
+/// How long the previous cookie works after the browser first sends a refreshed one.
+const GRACE: Duration = Duration::from_secs(30);
+const REFRESHED_BYTES: u64 = 32 * 1024 * 1024;
+const MAX_REMEMBERED: u64 = 100_000;
+const LONGEST_ACTIVITY_STEP: Duration = Duration::from_secs(3600);
+
+pub struct CookieBackend {
+    config: Arc<Config>,
+    cookie_name: String,
+    sealer: Sealer,
+    cache: SessionCache,
+    memory: CookieMemory,
+    revocations: Arc<RevocationList>,
+    clock: Clock,
+}
+
+/// Each of these is by session key.
+#[derive(Clone)]
+pub struct CookieMemory {
+    /// Requests that were under way during a refresh still carry a spent refresh token, and the
+    /// answer with the new cookie may never arrive. So the result of a refresh is kept here.
+    refreshed: Cache<String, Arc<Refreshed>>,
+    /// The last activity, for streams and front proxies that still hold an older cookie.
+    activity: Cache<String, Time>,
+}
+
+struct Refreshed {
+    session: Session,
+    size: usize,
+    /// For each generation of the cookie, when the browser first sent it. Oldest first.
+    first_sent: Mutex<Vec<(u32, Time)>>,
+}
+
+impl Default for CookieMemory {
+    fn default() -> Self {
+        let weight = |_: &String, refreshed: &Arc<Refreshed>| {
+            (512 + 2 * refreshed.size).try_into().unwrap_or(u32::MAX)
+        };
+        let lru = EvictionPolicy::lru;
+        Self {
+            refreshed: Cache::builder()
+                .max_capacity(REFRESHED_BYTES)
+                .weigher(weight)
+                .eviction_policy(lru())
+                .build(),
+            activity: Cache::builder().max_capacity(MAX_REMEMBERED).eviction_policy(lru()).build(),
+        }
+    }
+}
+
+impl Refreshed {
+    fn note_sent(&self, generation: u32, now: Time) {
+        let mut first_sent = self.first_sent.lock();
+        if first_sent.last().is_none_or(|last| last.0 < generation) {
+            // Of the entries whose grace is over, only the newest is needed: it supersedes every
+            // cookie that the older ones do.
+            let over = first_sent.iter().filter(|(_, at)| now >= *at + GRACE).count();
+            first_sent.drain(..over.saturating_sub(1));
+            first_sent.push((generation, now));
+        }
+    }
+
+    fn supersedes(&self, generation: u32, now: Time) -> bool {
+        self.first_sent.lock().iter().any(|&(newer, at)| newer > generation && now >= at + GRACE)
+    }
+}
+
+impl CookieBackend {
+    pub fn new(
+        config: Arc<Config>,
+        cookie_name: &str,
+        memory: CookieMemory,
+        revocations: Arc<RevocationList>,
+        clock: Clock,
+    ) -> Self {
+        Self {
+            sealer: Sealer::new(&config.session.secrets, "session cookie"),
+            cookie_name: cookie_name.into(),
+            cache: SessionCache::default(),
+            config,
+            memory,
+            revocations,
+            clock,
+        }
+    }
+
+    pub fn decrypt(&self, value: &str, now: Time) -> Option<Arc<OpenedSession>> {
+        let unsealed = self.sealer.open::<(Secret, Session)>(&self.cookie_name, value, now)?;
+        let backing = InCookie {
+            sealed_for: [unsealed.key_id, &self.cookie_name].concat(),
+            is_outdated: unsealed.outdated,
+        };
+        let (ticket, session) = unsealed.value;
+        Some(OpenedSession::new(
+            &self.config,
+            ticket,
+            session,
+            value.len(),
+            Backing::Cookie(backing),
+        ))
+    }
+
+    /// The result of a refresh that is newer than `opened`.
+    fn refreshed_since(&self, opened: &OpenedSession) -> Option<Arc<Refreshed>> {
+        let refreshed = self.memory.refreshed.get(&opened.key)?;
+        (refreshed.session.generation() > opened.record.generation()).then_some(refreshed)
+    }
+
+    fn activity_step_has_passed(&self, opened: &OpenedSession, now: Time) -> bool {
+        now.since(opened.record.seen) >= self.config.session.activity_step(LONGEST_ACTIVITY_STEP)
+    }
+}
+
+#[async_trait]
+impl Backend for CookieBackend {
+    fn cache(&self) -> &SessionCache {
+        &self.cache
+    }
+
+    fn store(&self) -> Option<&dyn Store> {
+        None
+    }
+
+    fn cookie_value(&self, ticket: &Secret, session: &Session) -> String {
+        self.sealer.seal(&self.cookie_name, &(ticket, session), session.expires)
+    }
+
+    async fn insert(&self, _: &str, _: &Session) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    async fn open(&self, value: &str, now: Time) -> Lookup {
+        if let Some(cached) = self.cache.get(value) {
+            return Ok(Some(cached));
+        }
+        let Some(opened) = self.decrypt(value, now) else { return Ok(None) };
+        if let Some(refreshed) = self.memory.refreshed.get(&opened.key) {
+            refreshed.note_sent(opened.record.generation(), now);
+        }
+        self.cache.offer(value, &opened);
+        Ok(Some(opened))
+    }
+
+    fn cookie_is_superseded(&self, opened: &OpenedSession, now: Time) -> bool {
+        // Only a session that is due can have been refreshed.
+        opened.refresh_is_due(now)
+            && self
+                .refreshed_since(opened)
+                .is_some_and(|newer| newer.supersedes(opened.record.generation(), now))
+    }
+
+    fn is_latest(&self, opened: &OpenedSession, now: Time) -> bool {
+        Arc::ptr_eq(&opened.config, &self.config) && !opened.refresh_is_due(now)
+    }
+
+    async fn latest(&self, opened: &OpenedSession) -> Lookup {
+        let Backing::Cookie(backing) = &opened.backing else { return Ok(None) };
+        let mut backing = backing.clone();
+        let (session, size) = match self.refreshed_since(opened) {
+            Some(newer) => {
+                backing.is_outdated = true;
+                let seen = opened.record.seen.max(newer.session.seen);
+                (Session { seen, ..newer.session.clone() }, newer.size)
+            }
+            None => (opened.record.clone(), opened.size),
+        };
+        let ticket = opened.ticket.clone();
+        Ok(Some(OpenedSession::new(&self.config, ticket, session, size, Backing::Cookie(backing))))
+    }
+
+    async fn latest_uncached(&self, opened: &OpenedSession) -> Lookup {
+        self.latest(opened).await
+    }
+
+    fn should_note_activity(&self, opened: &OpenedSession, now: Time) -> bool {
+        self.activity_step_has_passed(opened, now)
+    }
+
+    async fn note_activity(&self, opened: &OpenedSession, now: Time) {
+        self.memory.activity.insert(opened.key.clone(), now);
+    }
+
+    fn unrecorded_activity(&self, opened: &OpenedSession) -> Option<Time> {
+        self.memory.activity.get(&opened.key)
+    }
+
+    fn needs_new_cookie(&self, opened: &OpenedSession, now: Time) -> bool {
+        matches!(opened.backing, Backing::Cookie(InCookie { is_outdated: true, .. }))
+            || self.activity_step_has_passed(opened, now)
+    }
+
+    async fn save_refreshed(
+        &self,
+        opened: &OpenedSession,
+        refreshed: Session,
+    ) -> Result<(), SaveError> {
+        let session = refreshed;
+        let value = self.cookie_value(&opened.ticket, &session);
+        Cookies::parts_for(&value).map_err(|_| SaveError::TooLarge)?;
+        let earlier = self.memory.refreshed.get(&opened.key);
+        let first_sent = earlier.map_or(Vec::new(), |earlier| earlier.first_sent.lock().clone());
+        let refreshed = Refreshed { session, size: value.len(), first_sent: first_sent.into() };
+        self.memory.refreshed.insert(opened.key.clone(), refreshed.into());
+        Ok(())
+    }
+
+    async fn end(&self, opened: &OpenedSession, delay: Duration) -> Result<(), StoreError> {
+        let Session { created, expires, .. } = opened.record;
+        self.revocations.add_session(&opened.key, created, delay, expires, self.clock.now());
+        Ok(())
+    }
+
+    async fn end_by_key(&self, _: &str) -> Result<bool, StoreError> {
+        Ok(false)
+    }
+
+    async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError> {
+        let now = self.clock.now();
+        self.revocations.add_scope(scope.into(), spare, now + self.config.session.lifetime, now);
+        Ok(0)
+    }
+
+    async fn list(&self, _: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError> {
+        Ok(None)
+    }
+}

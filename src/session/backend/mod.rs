@@ -1,0 +1,84 @@
+//! Where sessions are kept. A backend reads and writes them, and never judges whether one is valid.
+
+mod cache;
+mod cookie;
+mod records;
+mod store;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::opened::OpenedSession;
+use super::record::Session;
+use crate::clock::Time;
+use crate::secret::Secret;
+use crate::store::{Store, StoreError};
+use cache::SessionCache;
+pub use cookie::{CookieBackend, CookieMemory};
+pub use store::{StoreBackend, ticket_in};
+
+/// `None` if there is no such session.
+pub type Lookup = Result<Option<Arc<OpenedSession>>, StoreError>;
+
+pub enum SaveError {
+    TooLarge,
+    Store(StoreError),
+}
+
+/// The methods that are not `async` are all that an ordinary request needs.
+#[async_trait]
+pub trait Backend: Send + Sync {
+    fn cache(&self) -> &SessionCache;
+
+    fn store(&self) -> Option<&dyn Store>;
+
+    /// The value of the session cookie.
+    fn cookie_value(&self, ticket: &Secret, session: &Session) -> String;
+
+    async fn insert(&self, key: &str, session: &Session) -> Result<(), StoreError>;
+
+    /// The session that a cookie's value leads to, perhaps from the cache.
+    async fn open(&self, value: &str, now: Time) -> Lookup;
+
+    /// Whether the browser has had a newer cookie for this session for long enough that the one
+    /// that `opened` came from is refused.
+    fn cookie_is_superseded(&self, opened: &OpenedSession, now: Time) -> bool;
+
+    /// Whether [`Self::latest`] is known to have nothing newer.
+    fn is_latest(&self, opened: &OpenedSession, now: Time) -> bool;
+
+    /// The session as it is now, under this backend's config.
+    async fn latest(&self, opened: &OpenedSession) -> Lookup;
+
+    /// Like [`Self::latest`], without the second by which that may lag behind other replicas.
+    async fn latest_uncached(&self, opened: &OpenedSession) -> Lookup;
+
+    /// Activity is noted in steps, so that a busy session costs few writes.
+    fn should_note_activity(&self, opened: &OpenedSession, now: Time) -> bool;
+
+    async fn note_activity(&self, opened: &OpenedSession, now: Time);
+
+    /// The last activity that this process knows of and that `opened.record.seen` may lack.
+    fn unrecorded_activity(&self, opened: &OpenedSession) -> Option<Time>;
+
+    fn needs_new_cookie(&self, opened: &OpenedSession, now: Time) -> bool;
+
+    /// Keeps the identity and tokens of `refreshed`.
+    async fn save_refreshed(
+        &self,
+        opened: &OpenedSession,
+        refreshed: Session,
+    ) -> Result<(), SaveError>;
+
+    /// Ends a session once `delay` has passed.
+    async fn end(&self, opened: &OpenedSession, delay: Duration) -> Result<(), StoreError>;
+
+    /// Says whether there was such a session.
+    async fn end_by_key(&self, key: &str) -> Result<bool, StoreError>;
+
+    async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError>;
+
+    async fn list(&self, user: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError>;
+}

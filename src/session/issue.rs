@@ -1,0 +1,104 @@
+//! Giving a browser a session cookie: for a new session, under a new ticket, or as an update.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue};
+
+use super::Sessions;
+use super::active::ActiveSession;
+use super::cookies::TooLarge;
+use super::device::Device;
+use super::opened::key_of;
+use super::record::{Scope, Session};
+use super::validate::Usage;
+use crate::request::Fault;
+use crate::secret::{Secret, random_text};
+
+impl Sessions {
+    /// Starts a session after a sign-in, in place of any that the request has. Its lifetime starts
+    /// now. Returns the `Set-Cookie` lines.
+    pub async fn create(
+        &self,
+        session: Session,
+        request: &HeaderMap,
+        client: IpAddr,
+    ) -> Result<Vec<HeaderValue>, Fault> {
+        let now = self.clock.now();
+        let session = Session {
+            created: now,
+            seen: now,
+            expires: now + self.config.session.lifetime,
+            // Only a store can list sessions, so a cookie has no use for this.
+            device: self.backend.store().map(|_| Device::new(request, client)),
+            ..session
+        };
+        let (_, lines) = self.issue(&session, request).await?;
+        self.end_replaced(request, &session.identity.user()).await?;
+        Ok(lines)
+    }
+
+    /// Moves a session to a new ticket, with `change` applied, and ends all other sessions of its
+    /// user, copies of the old cookie included. Returns the `Set-Cookie` lines.
+    pub async fn reissue(
+        &self,
+        active: &ActiveSession,
+        change: impl FnOnce(&mut Session),
+        request: &HeaderMap,
+    ) -> Result<Vec<HeaderValue>, Fault> {
+        let now = self.clock.now();
+        let mut session = Session {
+            created: now,
+            seen: now,
+            expires: now + self.config.session.lifetime,
+            adopted: false,
+            ..active.record().clone()
+        };
+        change(&mut session);
+        let (key, lines) = self.issue(&session, request).await?;
+        self.end_scope(Scope::User(active.user()), Some(&key)).await?;
+        Ok(lines)
+    }
+
+    /// The `Set-Cookie` lines that bring the browser's cookie up to date. This is called as the
+    /// answer leaves and validates the session again, so that a slow answer cannot put back a
+    /// cookie that a refresh or a sign-out has replaced meanwhile.
+    pub async fn cookie_update(
+        self: &Arc<Self>,
+        earlier: &ActiveSession,
+        request: &HeaderMap,
+    ) -> Vec<HeaderValue> {
+        let Ok(ActiveSession { opened, .. }) = self.revalidate(earlier, Usage::Inspection).await
+        else {
+            return Vec::new();
+        };
+        let session = Session { seen: self.clock.now(), ..opened.record.clone() };
+        // If it has become too large, the browser keeps the cookie that it has.
+        self.cookie_lines(&opened.ticket, &session, request).unwrap_or_default()
+    }
+
+    /// Saves a session under a new ticket, and returns its key and its `Set-Cookie` lines.
+    async fn issue(
+        &self,
+        session: &Session,
+        request: &HeaderMap,
+    ) -> Result<(String, Vec<HeaderValue>), Fault> {
+        let ticket = Secret::new(random_text::<32>());
+        let lines = self
+            .cookie_lines(&ticket, session, request)
+            .map_err(|TooLarge| Fault::session_too_large(&session.identity.user()))?;
+        let key = key_of(&ticket);
+        self.backend.insert(&key, session).await?;
+        Ok((key, lines))
+    }
+
+    fn cookie_lines(
+        &self,
+        ticket: &Secret,
+        session: &Session,
+        request: &HeaderMap,
+    ) -> Result<Vec<HeaderValue>, TooLarge> {
+        let max_age = (!session.transient).then(|| session.expires.since(session.seen));
+        self.cookies.set_session(&self.backend.cookie_value(ticket, session), max_age, request)
+    }
+}

@@ -1,0 +1,161 @@
+//! Whether a session counts. Requests, open streams and cookie updates all ask here.
+
+use std::sync::Arc;
+
+use http::HeaderMap;
+
+use super::active::ActiveSession;
+use super::opened::OpenedSession;
+use super::record::Session;
+use super::{Sessions, account};
+use crate::clock::Time;
+use crate::config::Config;
+use crate::request::Fault;
+use crate::store::StoreError;
+
+/// What a session is validated for, which decides the side effects.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Usage {
+    /// Counts as activity, and refreshes the tokens if that is due.
+    Request,
+    /// Changes nothing and asks no provider.
+    Inspection,
+    /// The periodic check of an open stream.
+    Stream,
+}
+
+/// Why a credential gives no access.
+pub enum AccessError {
+    /// It is no longer valid. The reason is for the log.
+    Ended(&'static str),
+    /// A store or provider is down, so it is not known whether it is valid.
+    Unavailable(Fault),
+}
+
+impl From<StoreError> for AccessError {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(error.into())
+    }
+}
+
+impl Sessions {
+    /// The valid session among a request's cookies. A cookie that does not open, or whose session
+    /// has ended, is no session rather than an error.
+    pub async fn authenticate(
+        self: &Arc<Self>,
+        headers: &HeaderMap,
+        usage: Usage,
+        now: Time,
+    ) -> Result<Option<ActiveSession>, Fault> {
+        let Some(first) = self.cookies.first_session_value(headers) else { return Ok(None) };
+        if let Some(opened) = self.backend.cache().get_local(first)
+            && let Some(active) = self.accept_cookie(opened, usage, now).await?
+        {
+            return Ok(Some(active));
+        }
+        Box::pin(self.try_every_cookie(headers, usage, now)).await
+    }
+
+    /// Validates a session again, under this config, some time after it was first accepted.
+    pub async fn revalidate(
+        self: &Arc<Self>,
+        earlier: &ActiveSession,
+        usage: Usage,
+    ) -> Result<ActiveSession, AccessError> {
+        self.validate(earlier.opened.clone(), usage, self.clock.now()).await
+    }
+
+    async fn try_every_cookie(
+        self: &Arc<Self>,
+        headers: &HeaderMap,
+        usage: Usage,
+        now: Time,
+    ) -> Result<Option<ActiveSession>, Fault> {
+        for value in self.cookies.session_values(headers) {
+            if let Some(opened) = self.backend.open(&value, now).await?
+                && let Some(active) = self.accept_cookie(opened, usage, now).await?
+            {
+                return Ok(Some(active));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn accept_cookie(
+        self: &Arc<Self>,
+        opened: Arc<OpenedSession>,
+        usage: Usage,
+        now: Time,
+    ) -> Result<Option<ActiveSession>, Fault> {
+        if self.backend.cookie_is_superseded(&opened, now)
+            || !is_configured(&self.config, &opened.record)
+        {
+            return Ok(None);
+        }
+        match self.validate(opened, usage, now).await {
+            Ok(active) => Ok(Some(active)),
+            Err(AccessError::Ended(_)) => Ok(None),
+            Err(AccessError::Unavailable(fault)) => Err(fault),
+        }
+    }
+
+    /// The rare steps are boxed, to keep the future of an ordinary request small.
+    async fn validate(
+        self: &Arc<Self>,
+        opened: Arc<OpenedSession>,
+        usage: Usage,
+        now: Time,
+    ) -> Result<ActiveSession, AccessError> {
+        let mut opened = self.latest_unless_ended(opened, now).await?;
+        if usage == Usage::Request && self.backend.should_note_activity(&opened, now) {
+            self.backend.note_activity(&opened, now).await;
+        }
+        if usage != Usage::Inspection && opened.refresh_is_due(now) {
+            opened = Box::pin(self.refresh(opened)).await?;
+        }
+        let from_account = if account::applies_to(&opened) {
+            Box::pin(account::check(self.accounts.as_deref(), &opened)).await?
+        } else {
+            None
+        };
+        let needs_new_cookie =
+            usage == Usage::Request && self.backend.needs_new_cookie(&opened, now);
+        Ok(ActiveSession { opened, from_account, needs_new_cookie })
+    }
+
+    /// The first half of validation, which a refresh repeats once it has waited: the latest state
+    /// of the session, if neither the config, its age nor a revocation has ended it.
+    pub(super) async fn latest_unless_ended(
+        &self,
+        mut opened: Arc<OpenedSession>,
+        now: Time,
+    ) -> Result<Arc<OpenedSession>, AccessError> {
+        if !self.backend.is_latest(&opened, now) {
+            let latest = self.backend.latest(&opened).await?;
+            opened = latest.ok_or(AccessError::Ended("it was ended, or its secret is gone"))?;
+        }
+        let is_within_limits = |seen| now < opened.record.deadline(&self.config.session, seen);
+        if !is_within_limits(opened.record.seen)
+            && !self.backend.unrecorded_activity(&opened).is_some_and(is_within_limits)
+        {
+            return Err(AccessError::Ended("it is past `lifetime` or `idle_timeout`"));
+        }
+        if self.memory.revocations.covers(&opened, now) {
+            return Err(AccessError::Ended("it was ended"));
+        }
+        Ok(opened)
+    }
+}
+
+/// Taking a provider out of the config ends its sessions, as does taking an address off the list
+/// for email links.
+fn is_configured(config: &Config, session: &Session) -> bool {
+    let identity = &session.identity;
+    if let Some((id, links)) = config.email_link()
+        && id == identity.provider
+    {
+        return identity.email.as_ref().is_some_and(|email| links.admits(email));
+    }
+    config.provider(&identity.provider).is_some()
+        && session.grant.as_ref().is_none_or(|tokens| config.provider(&tokens.provider).is_some())
+}
