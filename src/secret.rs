@@ -26,7 +26,7 @@ impl std::fmt::Debug for Secret {
     }
 }
 
-/// Straight from the system: the crypto library takes 40 ms to seed its own generator.
+/// Read from the operating system, because the crypto library takes 40 ms to seed its own generator.
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("the system provides randomness");
@@ -56,7 +56,7 @@ pub fn hmac_sha256(key: &[u8], message: &[u8]) -> [u8; 32] {
     mac.chain_update(message).finalize().into_bytes().into()
 }
 
-/// Takes the same time wherever they differ.
+/// Compares in constant time.
 pub fn same(a: &str, b: &str) -> bool {
     aws_lc_rs::constant_time::verify_slices_are_equal(a.as_bytes(), b.as_bytes()).is_ok()
 }

@@ -20,7 +20,7 @@ pub fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }
 
-/// Read on first use: it takes longer than the rest of start-up.
+/// Read on first use, because reading them takes longer than the rest of start-up.
 pub fn system_roots() -> &'static RootCertStore {
     static ROOTS: OnceLock<RootCertStore> = OnceLock::new();
     ROOTS.get_or_init(|| {

@@ -72,7 +72,7 @@ impl Account {
         self.email.as_ref().map(Email::as_str).or(self.username.as_deref()).unwrap_or(&self.id)
     }
 
-    /// Absent without a second factor.
+    /// `None` without a second factor.
     pub fn recovery_codes_left(&self) -> Option<usize> {
         self.totp.as_ref().map(Totp::recovery_codes_left)
     }

@@ -50,7 +50,7 @@ impl Accounts {
         .await
     }
 
-    /// Whoever had the old password may have linked an identity of their own.
+    /// For a reset: whoever had the old password may have linked an identity of their own.
     pub async fn unlink_all(&self, account: &str) -> Result<(), StoreError> {
         self.changes(sqlx::query("DELETE FROM doorward_links WHERE account = $1").bind(account))
             .await

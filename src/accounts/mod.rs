@@ -33,7 +33,7 @@ pub struct Accounts {
     snapshots: Cache<String, Arc<tokio::sync::Mutex<Option<Snapshot>>>>,
 }
 
-/// A failure is kept too, so that requests do not queue for a database that is down.
+/// When the account was read, and the result. A failure is cached too, so that requests do not queue for a database that is down.
 type Snapshot = (Time, Result<Option<Arc<Account>>, StoreError>);
 
 impl Accounts {

@@ -11,7 +11,7 @@ use crate::config::{CharacterClass, PasswordRules};
 use crate::request::Fault;
 use crate::secret::{Secret, random};
 
-/// Each holds 19 MiB while it runs.
+/// Limits the hashes that run at once, since each takes 19 MiB.
 static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
     Semaphore::new(
         std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4)),
@@ -25,7 +25,7 @@ pub enum PasswordCheck {
     Right(Option<Secret>),
 }
 
-/// Runs slow work on a thread of low priority. Too long a queue is refused.
+/// Runs slow work on a thread of low priority. Fails with a 503 when 64 others are waiting or running.
 pub async fn run_on_hash_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Fault> {
@@ -35,7 +35,7 @@ pub async fn run_on_hash_thread<T: Send + 'static>(
     let turn = RUNNING.acquire().await.map_err(Fault::internal)?;
     let (sender, result) = oneshot::channel();
     let thread = std::thread::Builder::new().name("password".into()).spawn(move || {
-        // Elsewhere this would lower the whole process.
+        // Only Linux lowers the priority of one thread; other systems would lower the whole process.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::nice(5);
         let _ = sender.send(work());
@@ -52,7 +52,8 @@ pub fn hash(password: &str) -> Secret {
     Secret::new(hash.expect("the salt and parameters are valid").to_string())
 }
 
-/// Does the work of a hash even without one to compare with, so that time tells nothing.
+/// Computes a hash even when there is none to compare with, so that the time taken does not show
+/// whether the account exists.
 pub fn verify(password: &str, stored: Option<&str>) -> PasswordCheck {
     if let Some(stored) = stored
         .and_then(|stored| PasswordHash::new(stored).ok())

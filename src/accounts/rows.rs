@@ -51,8 +51,8 @@ impl Accounts {
         with_deadline(async { Ok(Ok(transaction.commit().await?)) }).await
     }
 
-    /// Applies `change` to the account as it is at that instant, unless `change` returns nothing.
-    /// This is what makes a code work once, however many replicas are given it.
+    /// Applies `change` to the account as it is at that instant, unless `change` returns `None`.
+    /// The write is a compare-and-swap, which makes a code work once, however many replicas are given it.
     pub async fn update(
         &self,
         id: &str,

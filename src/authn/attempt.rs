@@ -134,7 +134,7 @@ impl Attempts {
         let to = match cookie.and_then(|(_, value)| String::from_utf8(from_base64url(value)?).ok())
         {
             Some(tail) => attempt.to.clone() + &tail,
-            // Half of a query would be worse than none.
+            // The cookie with the URL's end is gone. A cut query could mean something else, so it is dropped.
             None if attempt.tail.is_some() => {
                 attempt.to.split_once('?').map_or("", |(path, _)| path).into()
             }

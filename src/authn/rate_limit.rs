@@ -34,7 +34,8 @@ impl Limit {
         Self::new(format!("attempts {}", network(client)), 100)
     }
 
-    /// One address runs out first, so that it cannot lock an account's owner out by itself.
+    /// One client address reaches its limit long before the login name does, so that it cannot
+    /// lock the owner out by itself.
     pub fn passwords(login: &str, client: IpAddr) -> [Self; 3] {
         [
             Self::attempts_from(client),
@@ -55,7 +56,8 @@ impl Limit {
         ]
     }
 
-    /// Where a whole domain is allowed, each guess can be at another address. Links still work when this runs out.
+    /// Limits wrong mail codes on the whole site: where a domain is allowed, each guess can be made
+    /// for another address. Links still work when this runs out.
     pub fn codes() -> Self {
         Self::new("codes".into(), 200)
     }
@@ -70,7 +72,7 @@ impl Limit {
     }
 }
 
-/// Whoever has one IPv6 address has the whole /64.
+/// An IPv6 client counts as its /64, since one machine can use every address in it.
 fn network(client: IpAddr) -> IpAddr {
     match client {
         IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),

@@ -25,7 +25,7 @@ pub fn run(Command::Oauth2Proxy { file, flags }: &Command) -> Outcome {
     let imported = convert(Settings::gather(file.as_deref(), variables, flags).map_err(failed)?)
         .map_err(failed)?;
     print(imported.yaml.trim_end())?;
-    // The config holds them too, but has gone to a file.
+    // The notes are comments in the config too, but that went to a file and may go unread.
     if !std::io::stdout().is_terminal() {
         write!(std::io::stderr(), "{}", imported.notes)?;
     }

@@ -35,7 +35,7 @@ fn probes<'a>(
     providers: &'a Providers,
 ) -> Vec<(String, LocalBoxFuture<'a, Result<(), String>>)> {
     let mut all = Vec::new();
-    // Plain OAuth 2 has nothing to ask without a user.
+    // Plain OAuth 2 has no metadata or keys, so there is nothing to probe without a user.
     for provider in providers.iter().filter(|provider| provider.config.openid.is_some()) {
         let probe = async { provider.probe().await.map_err(|failure| failure.to_string()) };
         all.push((format!("provider {}", provider.id), probe.boxed_local()));

@@ -283,7 +283,7 @@ impl Users {
         print(format_args!("{} {result}", after.login()))
     }
 
-    /// The account has ended them already. This only takes them off the store's lists.
+    /// The account's new epoch has ended its sessions already. This only takes them off the store's lists.
     async fn unlist_sessions(&self, account: &Account) {
         let store = crate::store::open(&self.config.session.store, &Clock::default());
         let sessions =

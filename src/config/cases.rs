@@ -30,13 +30,13 @@ pub struct Test {
 pub struct Case {
     pub request: Request,
     pub from: Option<IpAddr>,
-    /// Absent for a visitor.
+    /// `None` for a visitor.
     pub person: Option<Person>,
 }
 
 pub struct Request {
     pub method: Method,
-    /// Absent for the host of `public_url`.
+    /// `None` for the host of `public_url`.
     pub host: Option<Host>,
     pub target: Uri,
 }

@@ -12,7 +12,7 @@ use super::values::SecretSource;
 use super::yaml::{At, Document, Place, ShortOr};
 use crate::secret::Secret;
 
-/// A check that finds a mistake notes it here and carries on with a stand-in, so that one run
+/// A check that finds a mistake notes it here and carries on with a default, so that one run
 /// shows every mistake. What it builds is thrown away unless there were none.
 pub struct Checker {
     document: Document,

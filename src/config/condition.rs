@@ -86,7 +86,7 @@ pub struct ConditionFile {
 /// What a condition can refer to.
 #[derive(Clone, Copy)]
 pub struct Scope<'a> {
-    /// Absent if some provider has a mistake, so that its id is not known.
+    /// `None` if some provider has a mistake, so that its id is not known.
     pub providers: Option<&'a [String]>,
     pub roles: &'a [Arc<Role>],
     pub all_roles_known: bool,

@@ -75,7 +75,7 @@ impl StoreConfig {
 }
 
 impl DatabaseConfig {
-    /// Nothing if the text names no SQL database.
+    /// `None` if the text names no SQL database.
     pub fn parse(text: &str, checker: &Checker) -> Option<Result<Self, String>> {
         if let Some(path) = text.strip_prefix("sqlite:") {
             return Some(match path.strip_prefix("//").unwrap_or(path) {

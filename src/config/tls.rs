@@ -52,7 +52,7 @@ impl KeyPair {
     }
 }
 
-/// The key has been checked against the certificate, so the certificate says it all.
+/// Compares only the certificates: each key has been checked against its own, so the keys are equal too.
 impl PartialEq for KeyPair {
     fn eq(&self, other: &Self) -> bool {
         self.0.cert == other.0.cert

@@ -8,7 +8,7 @@ use super::text;
 #[derive(Clone, Default)]
 pub struct Vars {
     values: HashMap<String, String>,
-    /// Whether what is missing gets a stand-in.
+    /// Whether what is missing gets a placeholder.
     pub no_secrets: bool,
     /// Whether a variable in a header shows as its name, since it may be a secret.
     pub masks_headers: bool,

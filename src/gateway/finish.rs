@@ -16,7 +16,7 @@ impl Gateway {
         context: &RequestContext<'_>,
     ) -> Response<Body> {
         let answer = outcome.unwrap_or_else(|mut fault| {
-            // An empty link loads the same page again.
+            // The button's empty link loads the same page again.
             if matches!(fault.status.as_u16(), 502..=504) && context.method == http::Method::GET {
                 fault.retry.get_or_insert_default();
             }

@@ -196,7 +196,7 @@ fn original(
     Ok((head, Scheme::parse(scheme.as_bytes()).ok_or_else(unreadable)?))
 }
 
-/// The sentence is the operator's to act on, and reveals nothing, so it is shown and logged.
+/// The cause is both shown and logged: the operator must act on it, and it reveals no secret.
 fn misconfigured(cause: String) -> Fault {
     Fault::bad_request(format!("The front proxy is not set up for Doorward: {cause}."))
         .because(cause)

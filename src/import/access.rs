@@ -13,7 +13,7 @@ use crate::request::HostPattern;
 type Choices = Vec<Mapping>;
 
 impl Import {
-    /// Nothing if nobody may.
+    /// `None` if the settings admit nobody.
     pub(super) fn condition(&mut self, provider: &str) -> Option<Value> {
         let mut needs = vec![self.by_address()];
         needs.extend(self.by_group(provider));
@@ -71,7 +71,7 @@ impl Import {
         one_of("email_domains", domains).into_iter().chain(one_of("emails", emails)).collect()
     }
 
-    /// Nothing if groups do not matter.
+    /// `None` if groups do not matter.
     fn by_group(&mut self, provider: &str) -> Option<Choices> {
         let mut groups = self.settings.list("allowed_groups");
         let mut restricted = !groups.is_empty();

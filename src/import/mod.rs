@@ -56,7 +56,7 @@ pub fn convert(settings: Settings) -> Result<Imported, String> {
     config.insert("headers".into(), headers.into());
     config.extend(import.routes(&upstreams, condition, behind_proxy));
 
-    // These say nothing that Doorward does not do anyway.
+    // Doorward does what these options ask for without any setting.
     for key in [
         "code_challenge_method",
         "skip_provider_button",

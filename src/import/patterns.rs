@@ -29,7 +29,7 @@ enum Token {
 
 const ANYTHING: Token = Token::Run { slashes: true, may_be_empty: true };
 
-/// Nothing if no part of the expression can be said in patterns.
+/// `None` if no part of the expression can be said in patterns.
 pub fn from_regex(expression: &str) -> Option<Converted> {
     let alternatives = spell_out(&regex_syntax::parse(expression).ok()?)?;
     let (mut patterns, mut is_whole) = (Vec::<Pattern>::new(), true);

@@ -8,7 +8,7 @@ use crate::config::Pattern;
 
 pub struct Upstream {
     pattern: Pattern,
-    /// Absent for what Doorward cannot serve.
+    /// `None` for what Doorward cannot serve.
     target: Option<Mapping>,
 }
 

@@ -39,7 +39,7 @@ impl Theme {
     }
 }
 
-/// Its cookie holds only the code, so nobody can plant words of their own.
+/// A message that a page shows once. Its cookie has only the code, so nobody can plant text in the page.
 #[derive(Clone, Copy, Serialize)]
 pub struct Notice {
     pub code: &'static str,

@@ -120,7 +120,7 @@ impl Pages {
         reply
     }
 
-    /// A template of the operator's that fails gives way to the built-in one, so that people can still sign in.
+    /// If the operator's template fails, the built-in one is used, so that people can still sign in.
     pub fn fill(
         &self,
         name: &str,
@@ -141,7 +141,7 @@ impl Pages {
             .ok_or_else(|| Fault::internal("a template failed"))
     }
 
-    /// The one place where an error becomes an answer: a page if it has a look, else JSON.
+    /// The one place where an error becomes an answer: a page if there is a `PageContext`, else JSON.
     pub fn fault(&self, fault: &Fault, request_id: &str, page: Option<PageContext>) -> Reply {
         let Fault { status, title, sentence, .. } = fault;
         let mut reply = if let Some(page_context) = page {

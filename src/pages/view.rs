@@ -62,7 +62,7 @@ pub struct Verify<'a> {
     pub email: &'a str,
     /// The hidden field that says what is being verified.
     pub token: (&'a str, &'a str),
-    /// What was typed so far. Absent when the visitor came by the link.
+    /// What was typed so far. `None` when the visitor came by the link.
     pub code: Option<&'a str>,
     pub name: &'a str,
     /// Present when a password is to be chosen.
@@ -133,7 +133,7 @@ pub struct SignedOut<'a> {
 #[derive(Serialize)]
 pub struct Denied<'a> {
     pub who: Option<&'a str>,
-    /// Absent when no route matched.
+    /// `None` when no route matched.
     pub rule: Option<&'a str>,
     /// What a sign-in failed to prove.
     pub lacking: Option<&'a str>,
@@ -149,7 +149,7 @@ pub struct Message<'a> {
     pub request_id: &'a str,
 }
 
-/// Moves on by itself.
+/// A page that loads `url` at once, by a meta refresh.
 #[derive(Serialize)]
 pub struct Onward<'a> {
     pub url: &'a str,
@@ -163,7 +163,7 @@ pub struct Account<'a> {
     pub provider: &'a str,
     pub groups: &'a [String],
     pub roles: Vec<&'a str>,
-    /// Absent with cookie sessions, which cannot be listed.
+    /// `None` with cookie sessions, which cannot be listed.
     pub sessions: Option<Vec<SessionRow>>,
     /// Present for a local account.
     pub security: Option<SignInMethods<'a>>,
@@ -171,7 +171,7 @@ pub struct Account<'a> {
 
 #[derive(Serialize)]
 pub struct SignInMethods<'a> {
-    /// Absent without a second factor.
+    /// `None` without a second factor.
     pub recovery_codes_left: Option<usize>,
     pub links: Vec<LinkRow<'a>>,
 }

@@ -23,10 +23,10 @@ impl<'a> Caller<'a> {
     }
 
     /// As the caller would be, had a sign-in at that time given this proof.
-    pub fn having(self, proof: Assurance, at: Time) -> Self {
+    pub fn having(self, assurance: Assurance, at: Time) -> Self {
         Self {
-            signed_in: if proof.fresh { Some(at) } else { self.signed_in },
-            mfa: self.mfa || proof.mfa,
+            signed_in: if assurance.fresh { Some(at) } else { self.signed_in },
+            mfa: self.mfa || assurance.mfa,
             ..self
         }
     }

@@ -19,7 +19,7 @@ use tree::Index;
 pub struct Policy {
     rules: Arc<Rules>,
     exact: Index,
-    /// For apps that ignore case. Absent when no pattern has a capital, so that `exact` serves.
+    /// For apps that ignore case. `None` when no pattern has a capital, so that `exact` serves.
     folded: Option<Index>,
 }
 
@@ -141,11 +141,11 @@ impl<'p, 'a> Matches<'p, 'a> {
 
     /// The least that another sign-in would have to prove for a refused identity to get in.
     pub fn missing_assurance(&self, identity: &Identity, now: Time) -> Option<Assurance> {
-        let proofs = [(true, false), (false, true), (true, true)]
+        let assurances = [(true, false), (false, true), (true, true)]
             .map(|(fresh, mfa)| Assurance { fresh, mfa });
-        proofs.into_iter().find(|proof| {
+        assurances.into_iter().find(|assurance| {
             matches!(
-                self.decide(Some(Caller::new(identity, now).having(*proof, now))),
+                self.decide(Some(Caller::new(identity, now).having(*assurance, now))),
                 Decision::Allow(_)
             )
         })

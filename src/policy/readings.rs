@@ -108,7 +108,7 @@ pub fn decode(text: &str) -> Cow<'_, str> {
     if text.contains('%') { percent_decode_str(text).decode_utf8_lossy() } else { text.into() }
 }
 
-/// Goes through upper case, as Java and .NET do, so that `ſ` meets `s` and `ı` meets `i`.
+/// Folds case by way of upper case, as Java and .NET do, so that `ſ` meets `s` and `ı` meets `i`.
 pub fn fold(text: &str) -> String {
     let upper = |c: char| {
         Some(c.to_uppercase())
@@ -119,7 +119,7 @@ pub fn fold(text: &str) -> String {
     text.chars().map(|c| upper(c).to_lowercase().next().unwrap_or(c)).collect()
 }
 
-/// Whether no rewrite applies and nothing in the path can be wrong.
+/// Whether the path has only one spelling and none of the characters that are refused.
 fn is_plain(path: &str) -> bool {
     let mut previous = 0;
     path.bytes().all(|byte| {

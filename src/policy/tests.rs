@@ -247,7 +247,7 @@ fn the_remedy_is_the_least_that_would_do() {
             .select(get("/"))
             .unwrap()
             .missing_assurance(&ana(), NOW)
-            .map(|proof| (proof.fresh, proof.mfa))
+            .map(|assurance| (assurance.fresh, assurance.mfa))
     };
     assert_eq!(missing_assurance("{ signed_in_within: 1m }"), Some((true, false)));
     assert_eq!(missing_assurance("{ mfa: true, signed_in_within: 1h }"), Some((false, true)));

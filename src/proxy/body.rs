@@ -64,7 +64,7 @@ impl PooledBody {
 
     fn release(&mut self) {
         if let Some(lease) = self.lease.take() {
-            lease.give_back();
+            lease.release();
         }
     }
 }

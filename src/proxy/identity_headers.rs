@@ -20,9 +20,9 @@ const IN_LIST: &AsciiSet = &IN_VALUE.add(b',');
 pub struct IdentityHeaders {
     rules: Arc<Rules>,
     /// The same on every request of an identity, so made once and kept with it.
-    steady: Vec<(HeaderName, Template)>,
+    constant_per_identity: Vec<(HeaderName, Template)>,
     /// These need work on each request, as do those of a route.
-    changing: Vec<Header>,
+    per_request: Vec<Header>,
     app_cookie: Option<AppCookieConfig>,
     assertions: Arc<Assertions>,
 }
@@ -32,19 +32,19 @@ impl IdentityHeaders {
         let roles_change = config.rules.roles.iter().any(|role| role.condition.depends_on_time());
         let changes =
             |field: &Field| *field == Field::Assertion || *field == Field::Roles && roles_change;
-        let (mut steady, mut changing) = (Vec::new(), Vec::new());
+        let (mut constant_per_identity, mut per_request) = (Vec::new(), Vec::new());
         for header in config.headers.iter().cloned() {
             match &header.value {
                 Some(value) if !value.is_constant() && !value.0.iter().any(changes) => {
-                    steady.push((header.name, value.clone()))
+                    constant_per_identity.push((header.name, value.clone()))
                 }
-                _ => changing.push(header),
+                _ => per_request.push(header),
             }
         }
         Self {
             rules: config.rules.clone(),
-            steady,
-            changing,
+            constant_per_identity,
+            per_request,
             app_cookie: config.app_cookie.clone(),
             assertions,
         }
@@ -58,17 +58,17 @@ impl IdentityHeaders {
         subject: Option<ForwardedIdentity<'_>>,
     ) {
         if let Some(subject) = subject {
-            let ready = subject.header_cache.headers.get_or_init(|| {
-                let made = self.steady.iter().map(|(name, value)| {
+            let cached = subject.header_cache.headers.get_or_init(|| {
+                let made = self.constant_per_identity.iter().map(|(name, value)| {
                     Some((name.clone(), self.header_value(value, info, Some(subject))?))
                 });
                 made.flatten().collect()
             });
-            for (name, value) in ready {
+            for (name, value) in cached {
                 headers.insert(name, value.clone());
             }
         }
-        for Header { name, value } in self.changing.iter().chain(&route.headers) {
+        for Header { name, value } in self.per_request.iter().chain(&route.headers) {
             match value.as_ref().and_then(|template| self.header_value(template, info, subject)) {
                 Some(value) => headers.insert(name, value),
                 None => headers.remove(name),
@@ -81,7 +81,7 @@ impl IdentityHeaders {
         }
     }
 
-    /// Nothing if a placeholder has no value, so that the app never sees half a header.
+    /// `None` if a placeholder has no value, so that the app never sees half a header.
     fn header_value(
         &self,
         template: &Template,

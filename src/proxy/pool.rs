@@ -27,7 +27,7 @@ const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 const SAFE_IDLE_TIME: Duration = Duration::from_secs(1);
 /// A connection to a name takes new requests for this long, so that traffic follows the name.
 const MAX_AGE_BY_NAME: Duration = Duration::from_secs(10);
-const PROMPT: Duration = Duration::from_secs(1);
+const WATCH_AFTER: Duration = Duration::from_secs(1);
 /// RFC 9113 §6.5.2 asks every server to allow this many.
 const STREAMS_PER_CONNECTION: usize = 100;
 
@@ -61,16 +61,16 @@ struct Connection<S = http1::SendRequest<RequestBody>> {
 }
 
 /// A connection in use. Dropping an HTTP/1 connection closes it.
-pub struct Lease(Held);
+pub struct Lease(Leased);
 
-enum Held {
+enum Leased {
     Whole(Connection, Arc<Local>),
     Stream(Arc<Connection<http2::SendRequest<RequestBody>>>),
 }
 
 impl Lease {
-    pub fn give_back(self) {
-        let Held::Whole(connection, home) = self.0 else { return };
+    pub fn release(self) {
+        let Leased::Whole(connection, home) = self.0 else { return };
         let mut idle = home.idle.lock();
         if idle.len() >= MAX_IDLE_CONNECTIONS {
             idle.pop_front();
@@ -122,16 +122,16 @@ impl Pool {
                 None => Box::pin(self.connect(multiplex)).await?,
             };
             let answer = match &mut lease.0 {
-                Held::Whole(connection, _) => {
-                    self.in_time(
+                Leased::Whole(connection, _) => {
+                    self.await_head(
                         connection.sender.try_send_request(request),
                         progress.as_deref(),
                         &watch,
                     )
                     .await
                 }
-                Held::Stream(connection) => {
-                    Box::pin(self.in_time(
+                Leased::Stream(connection) => {
+                    Box::pin(self.await_head(
                         connection.sender.clone().try_send_request(request),
                         progress.as_deref(),
                         &watch,
@@ -143,12 +143,12 @@ impl Pool {
                 Ok(response) => return Ok((response, lease)),
                 Err(error) => error,
             };
-            // A request that comes back was never written, so it is safe to send whatever it is.
+            // hyper returns the request only if none of it was written, so any method may be sent again.
             let again = error
                 .take_message()
                 .or(copy.filter(|_| !error.error().is_parse()))
                 .filter(|_| may_retry);
-            request = again.ok_or_else(|| self.blame(error.error(), progress.as_deref()))?;
+            request = again.ok_or_else(|| self.fault_for(error.error(), progress.as_deref()))?;
         }
     }
 
@@ -174,21 +174,21 @@ impl Pool {
             });
             return open
                 .find(|connection| Arc::strong_count(connection) <= STREAMS_PER_CONNECTION)
-                .map(|connection| Lease(Held::Stream(connection.clone())));
+                .map(|connection| Lease(Leased::Stream(connection.clone())));
         }
         let mut idle = local.idle.lock();
-        // One that is not ready has closed, or is still busy with an upload that was answered early.
+        // A connection that is not ready has closed, or is still busy with an upload that was answered early.
         let newest = idle.iter().rposition(|(connection, _)| {
             connection.sender.is_ready() && now - connection.opened < self.max_age
         });
         let newest = newest.filter(|&at| now - idle[at].1 < max_idle)?;
-        idle.remove(newest).map(|(connection, _)| Lease(Held::Whole(connection, local.clone())))
+        idle.remove(newest).map(|(connection, _)| Lease(Leased::Whole(connection, local.clone())))
     }
 
     async fn connect(&self, multiplex: bool) -> Result<Lease, Fault> {
         let local = self.local.get_or_default().clone();
         if !multiplex {
-            return Ok(Lease(Held::Whole(
+            return Ok(Lease(Leased::Whole(
                 Connection { sender: self.connector.http1().await?, opened: Instant::now() },
                 local,
             )));
@@ -204,20 +204,23 @@ impl Pool {
             Arc::new(Connection { sender: self.connector.http2().await?, opened: Instant::now() });
         local.multiplexed.lock().push(connection.clone());
         drop(turn);
-        Ok(Lease(Held::Stream(connection)))
+        Ok(Lease(Leased::Stream(connection)))
     }
 
-    /// Most answers come at once, and only the others are worth watching.
-    async fn in_time<T>(
+    /// Waits for the answer's head. The caller's access is watched only after the first second, which
+    /// saves that cost for nearly all requests.
+    async fn await_head<T>(
         &self,
         answer: impl Future<Output = T>,
         upload: Option<&Mutex<Progress>>,
         watch: impl Fn() -> Option<AccessWatch>,
     ) -> Result<T, Fault> {
         let (mut answer, since) = (pin!(answer), Instant::now());
-        if let Ok(answer) =
-            timeout_at(since + PROMPT.min(self.connector.upstream.response_timeout), &mut answer)
-                .await
+        if let Ok(answer) = timeout_at(
+            since + WATCH_AFTER.min(self.connector.upstream.response_timeout),
+            &mut answer,
+        )
+        .await
         {
             return Ok(answer);
         }
@@ -254,7 +257,7 @@ impl Pool {
         }
     }
 
-    fn blame(&self, error: &hyper::Error, upload: Option<&Mutex<Progress>>) -> Fault {
+    fn fault_for(&self, error: &hyper::Error, upload: Option<&Mutex<Progress>>) -> Fault {
         let of_client = upload.and_then(|progress| progress.lock().fault.take());
         of_client.unwrap_or_else(|| {
             Fault::app_down(format!(
@@ -284,7 +287,7 @@ impl Pool {
     }
 }
 
-/// Left to itself, the client would drop the body of a GET whose length it does not know.
+/// Without an explicit `Transfer-Encoding`, hyper would drop a GET's body of unknown length.
 fn frame_for_http1(request: &mut Request<RequestBody>) {
     *request.version_mut() = Version::HTTP_11;
     if request.body().size_hint().exact().is_none() {

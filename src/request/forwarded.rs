@@ -18,8 +18,8 @@ pub fn apply_forwarded_headers(
 ) -> Result<(), Fault> {
     let unreadable = |name| Fault::bad_request(format!("The {name} header is not valid."));
 
-    // Each proxy appends the peer it saw, so the first stranger from the right is the client.
-    // Whatever stands left of it is the client's own invention, and is dropped.
+    // Each proxy appends the peer it saw, so the first untrusted address from the right is the
+    // client. The client can forge whatever stands left of it, so that is dropped.
     let mut chain = vec![info.client];
     for item in list_items(headers, X_FORWARDED_FOR).rev() {
         if !trusted.iter().any(|network| network.contains(&info.client)) {

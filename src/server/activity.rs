@@ -24,11 +24,11 @@ const WRITE_TICKS: u8 = 12;
 const IDLE_TICKS: u8 = 15;
 
 #[derive(Default)]
-pub struct Activity(Mutex<Notes>);
+pub struct Activity(Mutex<Observed>);
 
 /// Each count is of the ticks that have passed in that state.
 #[derive(Default)]
-struct Notes {
+struct Observed {
     multiplexed: bool,
     requests: usize,
     idle: u8,
@@ -43,7 +43,7 @@ struct Notes {
 }
 
 /// Counts as a request under way until it is dropped.
-pub struct Busy {
+pub struct InFlight {
     activity: Arc<Activity>,
     multiplexed: bool,
     unread: bool,
@@ -52,7 +52,7 @@ pub struct Busy {
 /// An answer's body, which keeps its request under way.
 pub struct Tracked<B> {
     body: B,
-    busy: Busy,
+    in_flight: InFlight,
     _slot: Option<OwnedSemaphorePermit>,
 }
 
@@ -63,34 +63,38 @@ impl Activity {
     }
 
     pub fn note_read(&self, bytes: &[u8]) {
-        let mut notes = self.0.lock();
-        if notes.requests > 0 || notes.multiplexed || bytes.is_empty() || notes.in_head.is_some() {
+        let mut observed = self.0.lock();
+        if observed.requests > 0
+            || observed.multiplexed
+            || bytes.is_empty()
+            || observed.in_head.is_some()
+        {
             return;
         }
-        notes.in_head = Some(0);
+        observed.in_head = Some(0);
         // The parser drops a fragment without a trace, so it is looked for here. One that this
         // misses is harmless: it is gone before the rules or the app see the path.
         let found = memchr::memchr2(b'#', b'\n', bytes).filter(|&at| bytes[at] == b'#');
-        notes.before_fragment = found.map(|at| bytes[..at].to_vec());
+        observed.before_fragment = found.map(|at| bytes[..at].to_vec());
     }
 
     pub fn note_write(&self, taken: bool) {
-        let mut notes = self.0.lock();
-        notes.blocked = if taken { None } else { notes.blocked.or(Some(0)) };
-        if taken && !notes.multiplexed {
-            notes.idle = 0;
+        let mut observed = self.0.lock();
+        observed.blocked = if taken { None } else { observed.blocked.or(Some(0)) };
+        if taken && !observed.multiplexed {
+            observed.idle = 0;
         }
     }
 
-    pub fn begin<B>(self: &Arc<Self>, request: &mut Request<B>) -> Busy {
-        let mut notes = self.0.lock();
-        (notes.requests, notes.idle, notes.in_head) = (notes.requests + 1, 0, None);
-        if notes.before_fragment.take().is_some_and(|seen| {
+    pub fn begin<B>(self: &Arc<Self>, request: &mut Request<B>) -> InFlight {
+        let mut observed = self.0.lock();
+        (observed.requests, observed.idle, observed.in_head) = (observed.requests + 1, 0, None);
+        if observed.before_fragment.take().is_some_and(|seen| {
             seen == format!("{} {}", request.method(), request.uri()).as_bytes()
         }) {
             request.extensions_mut().insert(HadFragment);
         }
-        Busy { activity: self.clone(), multiplexed: notes.multiplexed, unread: false }
+        InFlight { activity: self.clone(), multiplexed: observed.multiplexed, unread: false }
     }
 
     /// Resolves, with the reason, when the connection should be closed.
@@ -104,7 +108,7 @@ impl Activity {
     }
 }
 
-impl Notes {
+impl Observed {
     fn tick(&mut self) -> Option<&'static str> {
         self.idle = if self.requests == 0 { self.idle + 1 } else { 0 };
         [&mut self.in_head, &mut self.blocked].into_iter().flatten().for_each(|ticks| *ticks += 1);
@@ -119,23 +123,23 @@ impl Notes {
     }
 }
 
-impl Busy {
+impl InFlight {
     pub fn until_end_of<B>(mut self, body: B) -> Tracked<B> {
         self.note_unread(true);
-        Tracked { body, busy: self, _slot: None }
+        Tracked { body, in_flight: self, _slot: None }
     }
 
     fn note_unread(&mut self, unread: bool) {
         if self.multiplexed {
-            let mut notes = self.activity.0.lock();
-            (notes.unread, notes.unmoved) =
-                (notes.unread + usize::from(unread) - usize::from(self.unread), 0);
+            let mut observed = self.activity.0.lock();
+            (observed.unread, observed.unmoved) =
+                (observed.unread + usize::from(unread) - usize::from(self.unread), 0);
             self.unread = unread;
         }
     }
 }
 
-impl Drop for Busy {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.note_unread(false);
         self.activity.0.lock().requests -= 1;
@@ -157,7 +161,7 @@ impl<B: Body + Unpin> Body for Tracked<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
         let polled = Pin::new(&mut self.body).poll_frame(cx);
-        self.busy.note_unread(polled.is_ready());
+        self.in_flight.note_unread(polled.is_ready());
         polled
     }
 
@@ -199,16 +203,16 @@ mod tests {
         let no_window = fresh();
         no_window.note_http2();
         let mut answer = no_window.begin(&mut Request::new(())).until_end_of(());
-        answer.busy.note_unread(false);
+        answer.in_flight.note_unread(false);
         assert_eq!(lasts(&no_window, || ()), None);
-        answer.busy.note_unread(true);
+        answer.in_flight.note_unread(true);
         assert_eq!(lasts(&no_window, || no_window.note_write(true)), Some(65));
 
         let streaming = fresh();
-        let busy = streaming.begin(&mut Request::new(()));
+        let in_flight = streaming.begin(&mut Request::new(()));
         assert_eq!(lasts(&streaming, || streaming.note_read(b"body")), None);
         assert_eq!(lasts(&streaming, || streaming.note_write(false)), Some(65));
-        drop(busy);
+        drop(in_flight);
         assert_eq!(lasts(&streaming, || streaming.note_write(true)), None);
         assert_eq!(lasts(&streaming, || ()), Some(75));
     }

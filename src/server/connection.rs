@@ -27,9 +27,9 @@ use crate::request::Peer;
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 const MAX_STREAMS: u32 = 200;
 /// For the TLS handshake.
-const OPENING: Duration = Duration::from_secs(10);
+const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 
-type Ended = Result<(), Box<dyn Error + Send + Sync>>;
+type Closed = Result<(), Box<dyn Error + Send + Sync>>;
 
 struct Client {
     peer: Peer,
@@ -58,10 +58,11 @@ pub fn reject(stream: TcpStream, tls: bool) {
 }
 
 /// Each protocol's future is boxed, so that a connection takes only the memory of its own.
-async fn open(socket: Socket, client: &Arc<Client>, mut draining: watch::Receiver<bool>) -> Ended {
+async fn open(socket: Socket, client: &Arc<Client>, mut draining: watch::Receiver<bool>) -> Closed {
     let tls = client.current.load().tls.clone();
     if let Some(acceptor) = tls {
-        let socket = Box::pin(tokio::time::timeout(OPENING, socket.secure(acceptor))).await??;
+        let socket =
+            Box::pin(tokio::time::timeout(HANDSHAKE_DEADLINE, socket.secure(acceptor))).await??;
         return match socket.stream.get_ref().1.alpn_protocol() {
             Some(b"h2") => Box::pin(http2(socket, client, draining)).await,
             _ => Box::pin(http1(socket, client, draining)).await,
@@ -85,7 +86,7 @@ async fn http1(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     client: &Client,
     draining: watch::Receiver<bool>,
-) -> Ended {
+) -> Closed {
     let mut builder = http1::Builder::new();
     builder.header_read_timeout(None).max_header_size(MAX_HEADER_BYTES).max_buf_size(BUFFER_BYTES);
     let connection = builder
@@ -103,7 +104,7 @@ async fn http2(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     client: &Arc<Client>,
     draining: watch::Receiver<bool>,
-) -> Ended {
+) -> Closed {
     client.activity.note_http2();
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(60));
@@ -132,7 +133,7 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     wind_down: impl FnOnce(Pin<&mut C>),
     client: &Client,
     mut draining: watch::Receiver<bool>,
-) -> Ended {
+) -> Closed {
     tokio::select! {
         biased;
         ended = connection.as_mut() => return Ok(ended?),
@@ -148,7 +149,11 @@ impl Client {
         &self,
         mut request: Request<Incoming>,
     ) -> Result<Response<Tracked<Body>>, Infallible> {
-        let (busy, serving) = (self.activity.begin(&mut request), self.current.load_full());
-        Ok(serving.gateway.handle(request, &self.peer).await.map(|body| busy.until_end_of(body)))
+        let (in_flight, serving) = (self.activity.begin(&mut request), self.current.load_full());
+        Ok(serving
+            .gateway
+            .handle(request, &self.peer)
+            .await
+            .map(|body| in_flight.until_end_of(body)))
     }
 }

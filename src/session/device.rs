@@ -12,7 +12,7 @@ pub struct Device {
     pub address: IpAddr,
 }
 
-/// Each browser also claims to be those that follow it here.
+/// The order matters: each browser's user agent also has the marks of those that follow it.
 const BROWSERS: [(&str, &str); 8] = [
     ("Edg", "Edge"),
     ("OPR/", "Opera"),

@@ -111,8 +111,8 @@ impl RevocationList {
 }
 
 impl List {
-    /// Forgetting an entry would bring its sessions back, so the oldest give way to a floor that
-    /// covers them, at the price of signing out other sessions of that age.
+    /// Forgetting an entry would bring its sessions back. So the oldest entries are replaced by a
+    /// `floor` that revokes every session of that age, including those that were not ended.
     fn make_room(&mut self, keep: usize, now: Time) {
         self.scopes.retain(|_, entry| entry.keep_until > now);
         let Some(surplus) = self.scopes.len().checked_sub(keep + 1) else { return };

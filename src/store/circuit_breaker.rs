@@ -94,7 +94,7 @@ impl<S: Store + 'static> Store for CircuitBreaker<S> {
         self.guard(self.0.store.members(set)).await
     }
 
-    /// Housekeeping that fails is no outage.
+    /// A sweep that fails does not mark the store as down.
     async fn sweep(&self) -> Result<(), StoreError> {
         with_deadline(self.0.store.sweep()).await
     }

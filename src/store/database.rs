@@ -96,7 +96,7 @@ impl Database {
                         StoreError::Down(cause) => refused(&cause),
                         other => other,
                     })?;
-                // This fails if another process is just doing the same, which serves as well.
+                // This fails if another process is switching to WAL at the same time, which has the same effect.
                 let _ = sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&pool).await;
                 Ok(pool)
             }

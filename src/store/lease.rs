@@ -8,7 +8,7 @@ use crate::secret::random_text;
 const TERM: Duration = Duration::from_secs(5);
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 
-/// Does `work` while holding the lock `name`. Nothing comes back if another holds it.
+/// Does `work` while holding the lock `name`. `None` if another holds it.
 pub async fn with_lease<T>(
     store: &dyn Store,
     name: &str,

@@ -96,7 +96,7 @@ impl Shared {
     }
 }
 
-/// A deposed master goes on answering for a while, so no error would tell of a failover.
+/// Polls the sentinels. A former master goes on answering for a while, so no error would show a failover.
 async fn follow_failover(
     shared: Weak<Shared>,
     connection: Weak<Connection>,

@@ -61,7 +61,7 @@ fn write_out(spare: &mut Vec<u8>) {
     let buffers = BUFFERS.lock().clone();
     for buffer in buffers {
         std::mem::swap(&mut *buffer.lock(), spare);
-        // With the reader gone there is nobody left to tell.
+        // If standard output is closed, there is nowhere to report that.
         let _ = std::io::stdout().write_all(spare);
         spare.clear();
     }

@@ -10,7 +10,7 @@ use super::{Failure, Provider};
 use crate::authn::attempt::Attempt;
 use crate::policy::Assurance;
 
-/// Any `max_age` obliges a provider to report `auth_time`. Ten years ask for nothing else.
+/// Any `max_age` obliges a provider to report `auth_time`. One of ten years forces no new sign-in.
 const ANY_AGE: &str = "315360000";
 
 /// What a sign-in should do beyond the usual.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Each holds the cause, for the log. None ever holds a token or a secret.
+/// Each variant has the cause, for the log. No cause contains a token or a secret.
 #[derive(Clone, Debug)]
 pub enum Failure {
     /// The provider cannot be reached, or is in trouble itself.

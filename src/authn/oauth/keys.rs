@@ -11,7 +11,7 @@ use crate::identity::Claims;
 
 /// A key that the provider withdraws is trusted for this long at most, while the provider is up.
 const MAX_AGE: Duration = Duration::from_secs(900);
-/// Anyone can send a token with an unknown key, and must not cause a fetch each time.
+/// The least time between fetches for unknown keys, since anyone can send a token with one.
 const MIN_AGE: Duration = Duration::from_secs(5);
 
 pub struct KeySet(Vec<Key>);

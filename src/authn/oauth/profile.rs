@@ -7,7 +7,7 @@ use crate::config::Flavor;
 use crate::identity::{Claims, claim};
 use crate::secret::Secret;
 
-/// These describe the sign-in, and only the ID token can speak for that.
+/// These claims describe the sign-in, so they are taken from the ID token and never from userinfo.
 const ID_TOKEN_ONLY: [&str; 7] = ["iss", "aud", "azp", "sid", "auth_time", "acr", "amr"];
 
 pub struct Profile {
@@ -43,7 +43,7 @@ impl Provider {
         if sub.is_some() {
             more.retain(|name, _| !ID_TOKEN_ONLY.contains(&name.as_str()));
         }
-        // A flag speaks only of the address that came with it.
+        // A `verified` flag counts only for the address that came from the same source.
         let map = &self.config.claims;
         for (address, flag) in [("email", "email_verified"), (&map.email, map.verified_flag())] {
             match (claim(&claims, address), claim(&more, address)) {

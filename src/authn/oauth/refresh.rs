@@ -34,7 +34,8 @@ impl Provider {
                 ..session
             }),
             Err(Failure::Declined(cause)) => RefreshOutcome::Ended(cause),
-            // The old refresh token may be spent, so the new one is kept, but the clock is not reset.
+            // The old refresh token may be spent, so the new one is kept. The claims are still the
+            // old ones, so `due` and `valid_until` stay.
             Err(failure) => {
                 let refresh = Refresh {
                     token: tokens.refresh.unwrap_or(old.token),
@@ -75,11 +76,11 @@ impl Provider {
         if identity.subject != before.subject {
             return Err(another_user());
         }
-        // A refresh is no new sign-in.
+        // A refresh is not a new sign-in, so its time and second factor stay as they were.
         Ok((Identity { signed_in: before.signed_in, mfa: before.mfa, ..identity }, profile.fetched))
     }
 
-    /// What the last ID token alone said, for a refresh that brings no new one.
+    /// Rebuilds the claims that came only from the last ID token, for a refresh that brings no new one.
     fn id_token_claims(
         &self,
         identity: &Identity,
@@ -97,7 +98,8 @@ impl Provider {
         restore(&map.name, identity.name.clone().map(From::from));
         restore(&map.username, identity.username.clone().map(From::from));
         let is_fetched = |name: &str| fetched.iter().any(|key| is_under(name, key));
-        // Which group came from where is not known, so if any source is read again, none is kept.
+        // The session does not say which claim each group came from. So if any of those claims is
+        // read again, all old groups are dropped.
         if !map.groups.iter().any(|name| is_fetched(name))
             && !matches!(self.config.flavor, Flavor::Keycloak)
         {

@@ -32,7 +32,7 @@ pub struct Site<'a> {
 
 pub struct OAuthConfig {
     pub flavor: Flavor,
-    /// Absent for plain OAuth 2.
+    /// `None` for plain OAuth 2.
     pub openid: Option<OpenId>,
     /// These win over what discovery finds.
     pub endpoints: Endpoints,
@@ -69,10 +69,10 @@ pub enum ClientAuth {
 }
 
 pub struct ClaimMap {
-    /// Absent for `sub`, or for `id` where plain OAuth 2 gives no `sub`.
+    /// `None` for `sub`, or for `id` where plain OAuth 2 gives no `sub`.
     pub subject: Option<String>,
     pub email: String,
-    /// Absent for `email_verified`, which speaks only of `email`.
+    /// `None` for `email_verified`, which speaks only of `email`.
     pub email_verified: Option<String>,
     pub name: String,
     pub username: String,
@@ -190,7 +190,7 @@ fn client_auth(
             let mut key =
                 checker.take(place, SigningKey::from_pem(&pem, file.private_key_id.take()))?;
             let chain = file.private_key_cert.as_ref().map(|path| checker.certificates(path));
-            // Under `--no-secrets` the key may be a stand-in, which no certificate goes with.
+            // Under `--no-secrets` the key may be a placeholder, which no certificate goes with.
             if let Some(chain) = chain.filter(|_| !checker.uses_placeholders()) {
                 let pair = KeyPair::new(chain, &pem, place, checker)?;
                 key.header.x5t = pair.0.cert.first().map(|own| thumbprint(own));

@@ -27,7 +27,7 @@ pub struct OpenId {
     pub issuer: String,
     /// What tokens may give as `iss`.
     pub token_issuers: Vec<String>,
-    /// Absent when the config gives every endpoint that a login needs.
+    /// `None` when the config gives every endpoint that a login needs.
     pub discovery_url: Option<Url>,
 }
 

@@ -68,7 +68,7 @@ impl Document {
         Ok(Self { root, skipped, problems, placeholders: vars.no_secrets.then_some(secret_files) })
     }
 
-    /// Reads what can be read. Nothing comes back if a part that `T` needs has a mistake.
+    /// Reads the values that have no mistake. `None` if a part that `T` needs has a mistake.
     pub fn read<T: DeserializeOwned>(&mut self) -> Option<T> {
         while self.problems.len() < MAX_PROBLEMS && !self.skipped.contains(&self.root.place) {
             let error = match T::deserialize(read::Reader::new(&self.root, &self.skipped)) {

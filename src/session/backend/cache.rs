@@ -15,9 +15,9 @@ use crate::session::opened::OpenedSession;
 
 const SHARED_BYTES: u64 = 64 * 1024 * 1024;
 const LOCAL_SLOTS: usize = 256;
-/// A longer value has been joined from several cookies.
+/// A longer value was joined from several cookies, and so never equals the first cookie's value.
 const LOCAL_VALUE_BYTES: usize = 4096;
-/// About as many as the shared cache has room for.
+/// About as many as the shared cache has room for sessions.
 const SEEN_SLOTS: usize = 16 * 1024;
 
 pub struct SessionCache {
@@ -26,7 +26,7 @@ pub struct SessionCache {
     hasher: RandomState,
 }
 
-/// Each value has one slot, and takes it from whichever had it before.
+/// Both tables are indexed by the hash of a cookie's value, and a collision replaces the older entry.
 struct PerThread {
     local: Vec<Option<(String, Arc<OpenedSession>)>>,
     seen: Vec<u16>,
@@ -98,7 +98,7 @@ impl SessionCache {
         self.shared.run_pending_tasks();
     }
 
-    /// The end of a real value is random, so the rest need not be read.
+    /// Hashes only the last 16 bytes, which are random in every real cookie.
     fn hash(&self, value: &[u8]) -> usize {
         self.hasher.hash_one(&value[value.len().saturating_sub(16)..]) as usize
     }
