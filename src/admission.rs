@@ -10,7 +10,9 @@ use http::{Method, Uri};
 
 use crate::config::{Config, Route};
 use crate::policy::{Caller, Decision, Matches, Policy, Target};
-use crate::request::{Fault, Host, Initiator, RequestInfo, is_write, preflight_method};
+use crate::request::{
+    Destination, Fault, Host, Initiator, RequestInfo, is_write, preflight_method,
+};
 
 /// All that admission needs to know about a request. None of it depends on the config, so an open
 /// stream can be put to a later one.
@@ -20,6 +22,7 @@ pub struct AccessRequest {
     pub uri: Uri,
     pub host: Host,
     pub client: IpAddr,
+    destination: Option<Box<Destination>>,
     /// For a CORS preflight, the method that it asks about.
     preflight_for: Option<Box<str>>,
     /// For a write or a WebSocket handshake, the page that made the browser send it.
@@ -52,8 +55,9 @@ pub struct AdmissionControl {
 }
 
 impl AccessRequest {
-    pub fn new(head: &Parts, info: &RequestInfo, has_body: bool) -> Self {
-        Self {
+    pub fn new(head: &Parts, info: &RequestInfo, has_body: bool) -> Result<Self, Fault> {
+        Ok(Self {
+            destination: Destination::of(head)?.map(Box::new),
             method: head.method.clone(),
             uri: head.uri.clone(),
             host: info.host.clone(),
@@ -61,7 +65,20 @@ impl AccessRequest {
             // A browser's preflight has no body, and one with a body could be a request in disguise.
             preflight_for: if has_body { None } else { preflight_method(head).map(Box::from) },
             write_from: is_write(head).then(|| Initiator::of(&head.headers, info)),
-        }
+        })
+    }
+
+    /// The GET that a browser would send to follow a redirect.
+    pub fn navigation_to(url: &url::Url, client: IpAddr) -> Option<Self> {
+        Some(Self {
+            method: Method::GET,
+            uri: url.path().parse().ok()?,
+            host: Host::from_text(url.host_str()?)?,
+            client,
+            destination: None,
+            preflight_for: None,
+            write_from: None,
+        })
     }
 }
 
@@ -93,6 +110,11 @@ impl AdmissionControl {
             Ok(Some(Credential::Cookie(_))) if self.is_cross_origin_write(request, &matches) => {
                 (None, Some(Box::new(Fault::cross_origin())))
             }
+            Ok(Some(Credential::Cookie(caller)))
+                if self.would_forward_unknown_claim(caller, &matches) =>
+            {
+                (None, None)
+            }
             Ok(Some(Credential::Cookie(caller) | Credential::Header(caller))) => {
                 (Some(caller), None)
             }
@@ -110,7 +132,25 @@ impl AdmissionControl {
 
     /// The routes that decide a request, for explaining a decision.
     pub fn matches<'a>(&self, request: &'a AccessRequest) -> Result<Matches<'_, 'a>, Fault> {
-        self.select(request.method.as_str(), request)
+        let method = request.method.as_str();
+        let mut matches = self.select(method, request)?;
+        if let Some(destination) = &request.destination {
+            // Some servers ignore the destination's host, so it is looked up on both.
+            let own_host = request.host.name();
+            let other_host =
+                destination.host.as_ref().map(Host::name).filter(|name| *name != own_host);
+            for host in [own_host].into_iter().chain(other_host) {
+                let target =
+                    Target { method, host: &host, path: &destination.path, client: request.client };
+                self.policy.add_destination(&mut matches, target).map_err(|bad| {
+                    Fault::bad_request(format!(
+                        "The Destination header is refused. {}",
+                        bad.sentence()
+                    ))
+                })?;
+            }
+        }
+        Ok(matches)
     }
 
     fn select<'a>(
@@ -125,6 +165,17 @@ impl AdmissionControl {
             client: request.client,
         };
         self.policy.select(target).map_err(|bad| Fault::bad_request(bad.sentence()))
+    }
+
+    /// The app would take a missing header or role to mean that the user lacks the claim, so such
+    /// a caller counts as a visitor until they have signed in again.
+    fn would_forward_unknown_claim(&self, caller: Caller<'_>, matches: &Matches<'_, '_>) -> bool {
+        let (Some(unknown), Some(route)) = (caller.unknown_claims(), matches.route()) else {
+            return false;
+        };
+        unknown.is_certain
+            && (caller.has_unknown_role(&self.config.rules.roles)
+                || unknown.names.iter().any(|name| self.config.forwards_claim(route, name)))
     }
 
     /// Whether another origin is using the cookie for a write that its route does not accept.

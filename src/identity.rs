@@ -97,10 +97,55 @@ impl Email {
 
 /// Finds `name` as a literal key, else as a dotted path. Auth0 names claims by URL, dots included.
 pub fn claim<'c>(claims: &'c Claims, name: &str) -> Option<&'c Value> {
-    claims.get(name).or_else(|| {
+    let by_path = || {
         let mut dots = name.match_indices('.');
         dots.find_map(|(at, _)| claim(claims.get(&name[..at])?.as_object()?, &name[at + 1..]))
-    })
+    };
+    match claims.get(name) {
+        Some(value) if !is_empty_claim(value) => Some(value),
+        literal => by_path().or(literal),
+    }
+}
+
+/// Whether a claim's name is the top-level `key`, or a dotted path into it.
+pub fn is_under(name: &str, key: &str) -> bool {
+    name.strip_prefix(key).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+}
+
+/// Claims that the config reads and a session did not keep. The user may or may not have them.
+#[derive(Default)]
+pub struct UnknownClaims {
+    pub names: Vec<String>,
+    /// False for a session from before sessions recorded what they keep. The claims of such a
+    /// session are most likely absent rather than dropped.
+    pub is_certain: bool,
+}
+
+/// Providers write "no value" as `null`, `""`, `[]` or `{}`.
+pub fn is_empty_claim(value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::String(text) => text.is_empty(),
+        Value::Array(items) => items.iter().all(is_empty_claim),
+        Value::Object(fields) => fields.values().all(is_empty_claim),
+        Value::Bool(_) | Value::Number(_) => false,
+    }
+}
+
+pub fn has_value(claims: &Claims, name: &str) -> bool {
+    claim(claims, name).is_some_and(|value| !is_empty_claim(value))
+}
+
+/// Lays `newer` over `claims`, field by field within objects. An empty claim never replaces one
+/// with a value: a `not` rule would take it to mean that the fact does not hold.
+pub fn merge_claims(claims: &mut Claims, newer: Claims) {
+    for (name, value) in newer {
+        match (claims.get_mut(&name), value) {
+            (Some(Value::Object(known)), Value::Object(fields)) => merge_claims(known, fields),
+            (Some(_), value) if is_empty_claim(&value) => {}
+            (_, value) => drop(claims.insert(name, value)),
+        }
+    }
 }
 
 /// A string, number or boolean as text.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sqlx::Row;
 
-use super::{Account, Accounts};
+use super::{Account, AccountBinding, Accounts};
 use crate::store::StoreError;
 
 #[derive(Serialize, Deserialize)]
@@ -39,30 +39,46 @@ impl Accounts {
             .collect()
     }
 
-    /// Does nothing if the identity is linked already, or the account has one at that provider.
-    pub async fn link(&self, account: &str, link: &Link) -> Result<bool, StoreError> {
-        let insert = sqlx::query(
-            "INSERT INTO doorward_links VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
-        );
-        self.changes(
-            insert.bind(&link.provider).bind(&link.subject).bind(account).bind(&link.label),
-        )
-        .await
+    /// Says whether the link was made. It is not if the identity is linked already, the account has
+    /// one at that provider, or `account` is no longer current, as after a reset.
+    pub async fn link(&self, account: &AccountBinding, link: &Link) -> Result<bool, StoreError> {
+        const INSERT: &str = "INSERT INTO doorward_links SELECT $1, $2, id, $3 FROM doorward_accounts \
+            WHERE id = $4 AND epoch = $5 ON CONFLICT DO NOTHING";
+        let insert = sqlx::query(INSERT).bind(&link.provider).bind(&link.subject).bind(&link.label);
+        self.changes(insert.bind(&account.id).bind(account.epoch)).await
     }
+}
 
-    /// For a reset: whoever had the old password may have linked an identity of their own.
-    pub async fn unlink_all(&self, account: &str) -> Result<(), StoreError> {
-        self.changes(sqlx::query("DELETE FROM doorward_links WHERE account = $1").bind(account))
-            .await
-            .map(drop)
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::accounts::Unlink;
+    use crate::clock::Clock;
+    use crate::config::DatabaseConfig;
 
-    pub async fn unlink(&self, account: &str, provider: &str) -> Result<bool, StoreError> {
-        self.changes(
-            sqlx::query("DELETE FROM doorward_links WHERE account = $1 AND provider = $2")
-                .bind(account)
-                .bind(provider),
-        )
-        .await
+    #[tokio::test]
+    async fn a_binding_from_before_the_last_change_neither_unlinks_nor_links() {
+        let (folder, clock) = (tempfile::tempdir().unwrap(), Clock::default());
+        let account = Account::new(clock.now());
+        let accounts = Accounts::new(DatabaseConfig::Sqlite(folder.path().join("a.db")), clock);
+        accounts.add(std::slice::from_ref(&account)).await.unwrap().unwrap();
+        let link = |provider: &str| Link {
+            provider: provider.into(),
+            subject: "ana".into(),
+            label: "Ana".into(),
+        };
+        let count = async || accounts.links(&account.id).await.unwrap().len();
+        let raise = |account: &mut Account| account.epoch += 1;
+
+        let stale = account.binding();
+        assert!(accounts.link(&stale, &link("corp")).await.unwrap());
+        let current = accounts.update_if_current(&stale, raise).await.unwrap().unwrap().binding();
+        assert!(!accounts.link(&stale, &link("other")).await.unwrap());
+        for unlink in [Unlink::All, Unlink::Provider("corp")] {
+            assert!(accounts.update_and_unlink(&stale, unlink, raise).await.unwrap().is_none());
+        }
+        assert_eq!(count().await, 1);
+        assert!(accounts.update_and_unlink(&current, Unlink::All, raise).await.unwrap().is_some());
+        assert_eq!(count().await, 0);
     }
 }

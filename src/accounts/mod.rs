@@ -15,10 +15,11 @@ use moka::sync::Cache;
 use crate::clock::{Clock, Time};
 use crate::config::DatabaseConfig;
 use crate::identity::Email;
-use crate::store::{Database, Schema, StoreError};
+use crate::store::{CircuitBreaker, Database, Schema, StoreError};
 pub use account::{Account, AccountBinding, login_name, plain_text, username};
 pub use import::{Imported, read_import};
 pub use links::Link;
+pub use rows::Unlink;
 pub use totp::Totp;
 
 static SCHEMA: Schema =
@@ -28,7 +29,7 @@ static SCHEMA: Schema =
 const FRESH_MS: u64 = 1000;
 
 pub struct Accounts {
-    database: Database,
+    database: CircuitBreaker<Database>,
     clock: Clock,
     snapshots: Cache<String, Arc<tokio::sync::Mutex<Option<Snapshot>>>>,
 }
@@ -41,7 +42,13 @@ impl Accounts {
     pub fn new(database: DatabaseConfig, clock: Clock) -> Self {
         let snapshots =
             Cache::builder().max_capacity(20_000).eviction_policy(EvictionPolicy::lru());
-        Self { database: Database::new(database, &SCHEMA), clock, snapshots: snapshots.build() }
+        Self {
+            database: CircuitBreaker::new(Database::new(database, &SCHEMA), |database| {
+                Box::pin(database.ping())
+            }),
+            clock,
+            snapshots: snapshots.build(),
+        }
     }
 
     /// The account with an id or a mailbox, as it was at most a second ago.

@@ -8,7 +8,7 @@ use super::{Account, AccountBinding, Accounts};
 use crate::clock::Time;
 use crate::identity::Email;
 use crate::secret::Secret;
-use crate::store::{StoreError, with_deadline};
+use crate::store::StoreError;
 
 const BY_ID: &str = "SELECT * FROM doorward_accounts WHERE id = $1";
 
@@ -41,14 +41,14 @@ impl Accounts {
     /// Adds all or none. The inner error is the index of the first whose address or name is taken.
     pub async fn add(&self, accounts: &[Account]) -> Result<Result<(), usize>, StoreError> {
         const INSERT: &str = "INSERT INTO doorward_accounts VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0) ON CONFLICT DO NOTHING";
-        let mut transaction = with_deadline(self.database.begin()).await?;
+        let mut transaction = self.database.call(self.database.begin()).await?;
         for (index, account) in accounts.iter().enumerate() {
             let insert = with_columns(INSERT, account).execute(&mut *transaction);
-            if with_deadline(async { Ok(insert.await?) }).await?.rows_affected() == 0 {
+            if self.database.call(async { Ok(insert.await?) }).await?.rows_affected() == 0 {
                 return Ok(Err(index));
             }
         }
-        with_deadline(async { Ok(Ok(transaction.commit().await?)) }).await
+        self.database.call(async { Ok(Ok(transaction.commit().await?)) }).await
     }
 
     /// Applies `change` to the account as it is at that instant, unless `change` returns `None`.
@@ -58,6 +58,15 @@ impl Accounts {
         id: &str,
         change: impl Fn(&mut Account) -> Option<()>,
     ) -> Result<Option<Account>, StoreError> {
+        self.write(id, None, change).await
+    }
+
+    async fn write(
+        &self,
+        id: &str,
+        unlink: Option<Unlink<'_>>,
+        change: impl Fn(&mut Account) -> Option<()>,
+    ) -> Result<Option<Account>, StoreError> {
         const UPDATE: &str = "UPDATE doorward_accounts SET email = $2, username = $3, name = $4, password_hash = $5, member_of = $6, \
             disabled = $7, epoch = $8, totp = $9, created = $10, revision = revision + 1 WHERE id = $1 AND revision = $11";
         while let Some(row) = self.rows(sqlx::query(BY_ID).bind(id)).await?.pop() {
@@ -65,10 +74,12 @@ impl Accounts {
             if change(&mut account).is_none() {
                 break;
             }
-            if self
-                .changes(with_columns(UPDATE, &account).bind(row.try_get::<i64, _>("revision")?))
-                .await?
-            {
+            let update = with_columns(UPDATE, &account).bind(row.try_get::<i64, _>("revision")?);
+            let written = match unlink {
+                Some(unlink) => self.changes_and_then(update, unlink.statement(id)).await?,
+                None => self.changes(update).await?,
+            };
+            if written {
                 self.forget(id);
                 account.email.iter().for_each(|email| self.forget(email.as_str()));
                 return Ok(Some(account));
@@ -87,6 +98,33 @@ impl Accounts {
             .await
     }
 
+    /// Applies `change` and removes links, both or neither. It is neither if the account is gone or
+    /// `binding` is no longer current.
+    pub async fn update_and_unlink(
+        &self,
+        binding: &AccountBinding,
+        unlink: Unlink<'_>,
+        change: impl Fn(&mut Account),
+    ) -> Result<Option<Account>, StoreError> {
+        self.write(&binding.id, Some(unlink), |account| {
+            binding.is_current(account).then(|| change(account))
+        })
+        .await
+    }
+
+    /// The operator's reset, which works on a disabled account too.
+    pub async fn reset_password(
+        &self,
+        id: &str,
+        hash: &Secret,
+    ) -> Result<Option<Account>, StoreError> {
+        let set = |account: &mut Account| {
+            account.set_password(hash.clone());
+            Some(())
+        };
+        self.write(id, Some(Unlink::All), set).await
+    }
+
     pub async fn remove(&self, id: &str) -> Result<bool, StoreError> {
         self.changes(sqlx::query("DELETE FROM doorward_accounts WHERE id = $1").bind(id)).await
     }
@@ -96,18 +134,58 @@ impl Accounts {
     }
 
     pub(super) async fn rows(&self, query: Statement<'_>) -> Result<Vec<AnyRow>, StoreError> {
-        with_deadline(async { Ok(query.fetch_all(self.database.pool().await?).await?) }).await
+        self.database.call(async { Ok(query.fetch_all(self.database.pool().await?).await?) }).await
     }
 
+    /// Says whether the statement changed a row.
     pub(super) async fn changes(&self, query: Statement<'_>) -> Result<bool, StoreError> {
-        with_deadline(async {
-            Ok(query.execute(self.database.pool().await?).await?.rows_affected() > 0)
-        })
-        .await
+        self.database
+            .call(async {
+                Ok(query.execute(self.database.pool().await?).await?.rows_affected() > 0)
+            })
+            .await
+    }
+
+    /// Like [`Self::changes`]. If `first` changes a row, `second` runs in the same transaction.
+    async fn changes_and_then(
+        &self,
+        first: Statement<'_>,
+        second: Statement<'_>,
+    ) -> Result<bool, StoreError> {
+        let both = async {
+            let mut transaction = self.database.begin().await?;
+            let changed = first.execute(&mut *transaction).await?.rows_affected() > 0;
+            if changed {
+                second.execute(&mut *transaction).await?;
+            }
+            transaction.commit().await?;
+            Ok(changed)
+        };
+        self.database.call(both).await
     }
 }
 
 type Statement<'q> = Query<'q, Any, AnyArguments>;
+
+#[derive(Clone, Copy)]
+pub enum Unlink<'a> {
+    /// For a reset: whoever had the old password may have linked an identity of their own.
+    All,
+    Provider(&'a str),
+}
+
+impl<'a> Unlink<'a> {
+    fn statement(self, account: &'a str) -> Statement<'a> {
+        match self {
+            Self::All => sqlx::query("DELETE FROM doorward_links WHERE account = $1").bind(account),
+            Self::Provider(provider) => {
+                sqlx::query("DELETE FROM doorward_links WHERE account = $1 AND provider = $2")
+                    .bind(account)
+                    .bind(provider)
+            }
+        }
+    }
+}
 
 fn with_columns<'q>(sql: &'static str, account: &'q Account) -> Statement<'q> {
     sqlx::query(sql)

@@ -42,6 +42,9 @@ pub struct Attempt {
     /// The key of the session whose account the identity is to be linked to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub link_for: Option<String>,
+    /// The key of the browser's session, if its cookie is strict and so will not come with the callback.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<String>,
     /// The nonce and the PKCE verifier derive from this.
     seed: Secret,
     /// The hash of the browser's cookie.
@@ -112,6 +115,7 @@ impl Attempts {
                 provider: provider.into(),
                 asked,
                 link_for: None,
+                replaces: None,
                 seed,
                 browser,
                 to: to.into(),

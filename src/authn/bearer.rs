@@ -61,7 +61,7 @@ impl BearerTokens {
                         .insert(token.into(), (client.clone(), expires.min(now + RECHECK)));
                     return Ok(client);
                 }
-                Err(Failure::Down(cause)) => refusal = Fault::unavailable(cause),
+                Err(Failure::Down(outage)) => refusal = Fault::unavailable(outage.cause),
                 Err(failure) => refusal = refusal.because(failure),
             }
         }

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue};
 
 use super::local::step_sealer;
 use crate::accounts::{Account, AccountBinding};
-use crate::clock::Clock;
+use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::secret::random_text;
 use crate::session::{Cookies, Sealer};
@@ -28,23 +28,40 @@ impl DeviceCookies {
         Self { sealer: step_sealer(config), cookies, clock }
     }
 
-    /// The `Set-Cookie` line for a browser that has just signed in to the account.
+    /// The `Set-Cookie` line for a browser that has just proved a credential of the account. Each
+    /// new id has attempts of its own, so a session cookie alone must never get one.
     pub fn mint(&self, account: &Account) -> HeaderValue {
-        self.line(account, &random_text::<9>())
+        self.line(account, &random_text::<9>(), self.clock.now() + LIFETIME)
+    }
+
+    /// Keeps a known browser known when it changes its account's epoch. It keeps its id, and with
+    /// it its count of wrong passwords. Any other browser gets no cookie.
+    pub fn carry_over(
+        &self,
+        request: &HeaderMap,
+        before: &Account,
+        after: &Account,
+    ) -> Option<HeaderValue> {
+        let (id, expires) = self.open(request, before)?;
+        Some(self.line(after, &id, expires))
     }
 
     /// The browser's id, if the account knows it. Whatever ends all of an account's sessions also
     /// makes it forget their browsers.
     pub fn id_in(&self, request: &HeaderMap, account: &Account) -> Option<String> {
-        let sealed = self.cookies.get(request, SUFFIX)?;
-        let (binding, id): (AccountBinding, String) =
-            self.sealer.open(SUFFIX, sealed, self.clock.now())?.value;
-        binding.is_current(account).then_some(id)
+        self.open(request, account).map(|(id, _)| id)
     }
 
-    fn line(&self, account: &Account, id: &str) -> HeaderValue {
-        let sealed =
-            self.sealer.seal(SUFFIX, &(account.binding(), id), self.clock.now() + LIFETIME);
-        self.cookies.set(SUFFIX, &sealed, LIFETIME)
+    fn open(&self, request: &HeaderMap, account: &Account) -> Option<(String, Time)> {
+        let sealed = self.cookies.get(request, SUFFIX)?;
+        let opened =
+            self.sealer.open::<(AccountBinding, String)>(SUFFIX, sealed, self.clock.now())?;
+        let (binding, id) = opened.value;
+        binding.is_current(account).then_some((id, opened.expires))
+    }
+
+    fn line(&self, account: &Account, id: &str, expires: Time) -> HeaderValue {
+        let sealed = self.sealer.seal(SUFFIX, &(account.binding(), id), expires);
+        self.cookies.set(SUFFIX, &sealed, expires.since(self.clock.now()))
     }
 }

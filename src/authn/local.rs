@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::authentication::{Authentication, Method};
-use crate::accounts::{Account, Accounts};
+use crate::accounts::{Account, Accounts, Unlink};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::identity::Identity;
@@ -21,6 +21,10 @@ pub struct LocalAccounts {
 /// Seals what one step of a local sign-in hands to the next.
 pub fn step_sealer(config: &Config) -> Sealer {
     Sealer::new(&config.session.secrets, "local sign-in")
+}
+
+fn changed_meanwhile() -> Fault {
+    Fault::forbidden("Your account has just changed. Please sign in again.")
 }
 
 impl LocalAccounts {
@@ -50,8 +54,18 @@ impl LocalAccounts {
         change: impl Fn(&mut Account),
     ) -> Result<Account, Fault> {
         let changed = self.accounts.update_if_current(&account.binding(), change).await?;
-        changed
-            .ok_or_else(|| Fault::forbidden("Your account has just changed. Please sign in again."))
+        changed.ok_or_else(changed_meanwhile)
+    }
+
+    /// Like [`Self::change`]. It removes the link to a provider and ends the account's sessions.
+    pub async fn unlink(&self, account: &Account, provider: &str) -> Result<Account, Fault> {
+        let changed = self
+            .accounts
+            .update_and_unlink(&account.binding(), Unlink::Provider(provider), |account| {
+                account.epoch += 1
+            })
+            .await?;
+        changed.ok_or_else(changed_meanwhile)
     }
 
     pub(super) fn authenticated(&self, account: Account, method: Method) -> Authentication {

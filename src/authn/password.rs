@@ -13,7 +13,7 @@ use super::mail_challenge::MailboxProof;
 use super::rate_limit::{Limit, RateLimiter};
 use super::totp::PendingSignIn;
 use crate::accounts::passwords::{self, PasswordCheck};
-use crate::accounts::{Account, login_name};
+use crate::accounts::{Account, Unlink, login_name};
 use crate::config::PasswordRules;
 use crate::request::{Fault, RequestInfo};
 use crate::secret::Secret;
@@ -69,9 +69,13 @@ impl Passwords {
         let account = self.local.accounts.by_login(&login).await?;
         // What was typed is never logged, as it may be a password in the wrong field.
         let user = account.as_ref().map(|account| self.local.user(account));
-        let device = account.as_ref().and_then(|account| self.devices.id_in(headers, account));
-        let limits = match device {
-            Some(device) => vec![Limit::passwords_in(&device)],
+        let device = account
+            .as_ref()
+            .and_then(|account| Some((self.devices.id_in(headers, account)?, account)));
+        let limits: Vec<_> = match device {
+            Some((device, account)) => {
+                Limit::passwords_in_known_browser(&device, &account.id).into()
+            }
             None => Limit::passwords(&login, request.client).into(),
         };
         let checked = self.check_hash(account, password);
@@ -149,10 +153,11 @@ impl Passwords {
         request: &RequestInfo,
     ) -> Result<Option<Authentication>, Fault> {
         let Some(binding) = authentication.account().map(Account::binding) else { return Ok(None) };
-        let accounts = &self.local.accounts;
-        accounts.unlink_all(&binding.id).await?;
+
         let set = |account: &mut Account| account.set_password(hash.clone());
-        let Some(account) = accounts.update_if_current(&binding, set).await? else {
+        let Some(account) =
+            self.local.accounts.update_and_unlink(&binding, Unlink::All, set).await?
+        else {
             return Ok(None);
         };
         SecurityEvent::PASSWORD_RESET.log(request, Some(&self.local.user(&account)));

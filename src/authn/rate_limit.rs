@@ -44,8 +44,12 @@ impl Limit {
         ]
     }
 
-    pub fn passwords_in(known_browser: &str) -> Self {
-        Self::new(format!("browser {known_browser}"), 10)
+    /// One known browser reaches its limit first, so that a copied cookie cannot lock out the others.
+    pub fn passwords_in_known_browser(device: &str, account: &str) -> [Self; 2] {
+        [
+            Self::new(format!("browser {device}"), 10),
+            Self::new(format!("browsers of {account}"), 30),
+        ]
     }
 
     /// Three codes in a million are right at any time, so a day has its own limit.

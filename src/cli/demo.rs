@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use super::{Outcome, block_on, failed, print};
 use crate::clock::Clock;
-use crate::server::{self, Server};
+use crate::server::{self, Server, StopSignals};
 use crate::telemetry::{self, Format, Level};
 
 #[derive(clap::Args)]
@@ -16,13 +16,14 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Outcome {
     block_on(async {
-        let stop = server::stop_signal()?;
+        let signals = StopSignals::catch()?;
         let listener = server::listen((Ipv4Addr::LOCALHOST, options.port).into())
             .map_err(|error| failed(format_args!("{error}; choose another port with --port")))?;
         let demo = crate::demo::start(listener.local_addr()?).await.map_err(failed)?;
         print(&demo.introduction)?;
         telemetry::configure(Level::Info, Format::Text);
-        Server::new(listener, demo.config, Clock::default()).await?.run(None, stop).await?;
+        let server = Server::new(listener, demo.config, Clock::default()).await?;
+        signals.supervise(|stop| server.run(None, stop)).await?;
         Ok(demo.folder.close()?)
     })
 }

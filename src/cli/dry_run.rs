@@ -6,7 +6,7 @@ use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Case, Config, Expect, Rule};
 use crate::identity::Identity;
 use crate::policy::{Caller, Decision};
-use crate::request::{Peer, RequestInfo};
+use crate::request::{DESTINATION, Peer, RequestInfo};
 
 pub struct DryRun {
     pub access: AccessRequest,
@@ -31,13 +31,18 @@ impl DryRun {
                 config.public_url.to_string().rsplit('/').next().unwrap_or_default(),
             ),
         };
+        let builder = match &case.destination {
+            Some(destination) => builder.header(DESTINATION, destination),
+            None => builder,
+        };
         let (head, ()) = builder.body(()).map_err(failed)?.into_parts();
         let (id, peer) = (RequestInfo::id_for(&head, false), Peer::new(case.client()));
         let info = RequestInfo::parse(&head, id, &peer, &[], config.public_url.scheme)
             .map_err(|fault| failed(fault.sentence))?;
         let first = config.providers.first().map_or(API_KEY_PROVIDER, |provider| &provider.id);
         Ok(Self {
-            access: AccessRequest::new(&head, &info, false),
+            access: AccessRequest::new(&head, &info, false)
+                .map_err(|fault| failed(fault.sentence))?,
             identity: case.person.as_ref().map(|person| person.identity(first, now)),
             info,
             now,

@@ -26,6 +26,9 @@ pub struct Options {
     /// The client's address
     #[arg(long, value_name = "IP")]
     from: Option<IpAddr>,
+    /// The Destination header of a WebDAV COPY or MOVE
+    #[arg(long, value_name = "URL")]
+    destination: Option<String>,
     #[command(flatten)]
     person: Option<PersonOptions>,
     /// Use stand-ins for unset variables and missing secret files
@@ -84,6 +87,7 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let case = Case {
         request,
         from: options.from,
+        destination: options.destination,
         person: options.person.map(|who| who.into_person(&config)),
     };
     let (dry_run, control) = (DryRun::new(&case, &config)?, AdmissionControl::new(config.clone()));
@@ -99,7 +103,12 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let matches = control.matches(&dry_run.access).ok();
     for found in matches.iter().flat_map(|matches| matches.iter()) {
         let case = if found.reading.ignores_case { ", ignoring case" } else { "" };
-        lines.push(format!("\nRead as {}{case}", found.reading.path));
+        lines.push(match &found.as_destination {
+            Some((method, host)) => {
+                format!("\nDestination read as {method} {} on {host}{case}", found.reading.path)
+            }
+            None => format!("\nRead as {}{case}", found.reading.path),
+        });
         match found.route {
             Some(route) => {
                 explain_route(route, &config, dry_run.caller(), &found.reading, &mut lines)
@@ -161,7 +170,7 @@ fn explain_route(
                 explain_condition(condition, caller, path, 4, lines)
             }
             (Allow::Anyone, _) => lines.push("    yes  anyone".into()),
-            (allow, Some(caller)) if caller.passes(allow, path) => {
+            (allow, Some(caller)) if caller.passes(allow, path) == Some(true) => {
                 lines.push(format!("    yes  {allow}"))
             }
             (allow @ Allow::Nobody, _) | (allow, Some(_)) => {
@@ -204,13 +213,13 @@ fn explain_condition(
     lines.push(format!(
         "{:depth$}{:5}{label}",
         "",
-        if caller.meets(condition, path) { "yes" } else { "no" }
+        if caller.meets(condition, path) == Some(true) { "yes" } else { "no" }
     ));
     inner.into_iter().for_each(|inner| explain_condition(inner, caller, path, depth + 2, lines));
 }
 
 /// Whatever would work as a credential is left out, since this is for any identity that one names.
-fn headers(route: &Route, config: &Config, dry_run: &DryRun) -> Vec<String> {
+fn headers(route: &Route, config: &Arc<Config>, dry_run: &DryRun) -> Vec<String> {
     let [access_token, id_token] =
         ["<access token>", "<ID token>"].map(|text| Some(Secret::new(text)));
     let (grant, ready, mut headers) = (
@@ -223,8 +232,12 @@ fn headers(route: &Route, config: &Config, dry_run: &DryRun) -> Vec<String> {
         tokens: Some(&grant),
         header_cache: &ready,
     });
-    Proxy::new(config, Cookies::new(&config.session.cookie).into(), Assertions::new(config).into())
-        .rewrite(&mut headers, route, &dry_run.info, subject);
+    Proxy::new(
+        config,
+        Cookies::new(&config.session.cookie).into(),
+        Assertions::new(config.clone()).into(),
+    )
+    .rewrite(&mut headers, route, &dry_run.info, subject);
 
     let mut lines = Vec::new();
     for (name, value) in &headers {

@@ -13,7 +13,7 @@ use crate::{mail, proxy, store};
 
 pub fn run(config: &Config) -> Outcome {
     block_on(async {
-        let providers = Providers::new(config, &Clock::default());
+        let providers = Providers::new(config, None, &Clock::default());
         let (names, probes): (Vec<_>, Vec<_>) = probes(config, &providers).into_iter().unzip();
         let outcomes = join_all(probes).await;
         for (name, outcome) in names.iter().zip(&outcomes) {

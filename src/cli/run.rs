@@ -2,7 +2,7 @@
 
 use super::{ConfigSource, Outcome, block_on};
 use crate::clock::Clock;
-use crate::server::{self, Reloader, Server};
+use crate::server::{self, Reloader, Server, StopSignals};
 use crate::telemetry;
 
 pub fn run(source: &ConfigSource) -> Outcome {
@@ -11,8 +11,8 @@ pub fn run(source: &ConfigSource) -> Outcome {
     telemetry::configure(config.log.level, config.log.format);
     server::raise_descriptor_limit();
     block_on(async {
-        let (stop, reloader) = (server::stop_signal()?, Reloader::new(source.clone(), files)?);
+        let (signals, reloader) = (StopSignals::catch()?, Reloader::new(source.clone(), files)?);
         let server = Server::new(server::listen(config.listen)?, config, Clock::default()).await?;
-        Ok(server.run(Some(reloader), stop).await?)
+        Ok(signals.supervise(|stop| server.run(Some(reloader), stop)).await?)
     })
 }

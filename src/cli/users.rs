@@ -109,12 +109,13 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
             Command::Passwd { user } => {
                 let account = users.find(user).await?;
                 let hash = users.ask_for_password(account.login())?;
-                users.accounts.unlink_all(&account.id).await?;
-                users
-                    .change(user, "has a new password", |account| {
-                        account.set_password(hash.clone())
-                    })
-                    .await
+                let changed = users
+                    .accounts
+                    .reset_password(&account.id, &hash)
+                    .await?
+                    .ok_or_else(no_such_user)?;
+                users.unlist_sessions(&changed).await;
+                print(format_args!("{} has a new password", changed.login()))
             }
             Command::Disable { user } => {
                 users

@@ -30,6 +30,8 @@ pub struct Test {
 pub struct Case {
     pub request: Request,
     pub from: Option<IpAddr>,
+    /// The `Destination` header of a COPY or MOVE.
+    pub destination: Option<String>,
     /// `None` for a visitor.
     pub person: Option<Person>,
 }
@@ -71,6 +73,8 @@ pub struct TestFile {
     request: Parsed<Request>,
     /// The client's address. Default: one that is in no private network.
     from: Option<Parsed<IpAddr>>,
+    /// For a WebDAV `COPY` or `MOVE`, its `Destination` header: a path or a full URL.
+    destination: Option<String>,
     /// Who is signed in. Leave it out for a visitor.
     r#as: Option<PersonFile>,
     /// The decision. A path that is refused as malformed counts as `deny`.
@@ -110,13 +114,13 @@ struct PersonFile {
 
 impl At<TestFile> {
     pub fn check(self, scope: Scope<'_>, checker: &mut Checker) -> Test {
-        let TestFile { name, request, from, r#as, expect } = self.value;
+        let TestFile { name, request, from, destination, r#as, expect } = self.value;
         let person = r#as.map(|person| person.check(scope, checker));
         Test {
             place: self.place,
             name,
             expect,
-            case: Case { request: request.0, from: from.map(|from| from.0), person },
+            case: Case { request: request.0, from: from.map(|from| from.0), destination, person },
         }
     }
 }

@@ -18,7 +18,7 @@ use super::checker::Checker;
 use super::condition::{ConditionFile, Scope, check_roles};
 use super::forward_auth::Front;
 use super::forwarding::Upstreams;
-use super::headers::{HeadersFile, check_headers, over_defaults};
+use super::headers::{HeadersFile, SettableName, check_headers, check_passed, over_defaults};
 use super::log::LogConfig;
 use super::mail::MailFile;
 use super::provider::{ProviderFile, Site, check_providers};
@@ -85,6 +85,8 @@ pub struct ConfigFile {
     /// Headers for the app, added to the defaults. `null` drops one.
     #[serde(default)]
     headers: HeadersFile,
+    /// Identity headers of other gateways that may reach the app as a client sent them. Default: none.
+    pass_headers: Option<List<At<Parsed<SettableName>>>>,
     /// The JWT behind `{assertion}`.
     #[serde(default)]
     assertion: AssertionFile,
@@ -186,6 +188,9 @@ impl ConfigFile {
         let names: BTreeMap<_, _> =
             all_headers.map(|header| (header.name.to_string(), header.name.clone())).collect();
 
+        let header_names: Vec<_> = names.into_values().collect();
+        let passed = self.pass_headers.map_or(Vec::new(), |list| list.0);
+
         let listen = self.listen.map_or(LISTEN, |listen| listen.0.0);
         if let Some(admin) = self
             .admin
@@ -217,7 +222,8 @@ impl ConfigFile {
             app_cookie: self.app_cookie.map(|file| file.check(&session.cookie, checker)),
             warnings: Report::default(),
             log: self.log,
-            header_names: names.into_values().collect(),
+            pass_headers: check_passed(passed, &header_names, checker),
+            header_names,
             headers,
             claims_in_use: std::mem::take(&mut checker.claims_in_use),
             rules: Arc::new(Rules { roles, require, routes }),

@@ -16,6 +16,15 @@ pub struct Forwarding {
     pub max_body: Option<u64>,
 }
 
+impl Forwarding {
+    /// The path without `strip_prefix`. Segments are counted rather than compared, as the client
+    /// may have percent-encoded the prefix.
+    pub fn path_for_app<'p>(&self, path: &'p str) -> &'p str {
+        let segments = self.strip_prefix.as_ref().map_or(0, |prefix| prefix.0.matches('/').count());
+        path.match_indices('/').nth(segments).map_or("/", |(at, _)| &path[at..])
+    }
+}
+
 /// The upstreams of all routes.
 #[derive(Default)]
 pub struct Upstreams {

@@ -7,6 +7,7 @@ use http::HeaderName;
 use super::checker::Checker;
 use super::values::{Piece, pieces};
 use super::yaml::{At, Nullable, Ordered, Parsed, did_you_mean};
+use crate::request::{fold_header_name, is_well_known_identity_header};
 
 const DEFAULT_HEADERS: [(&str, Field); 5] = [
     ("x-forwarded-user", Field::User),
@@ -70,6 +71,31 @@ pub fn check_headers(file: HeadersFile, checker: &mut Checker) -> Vec<Header> {
         headers.push(header);
     }
     headers
+}
+
+/// `pass_headers`. `own` are the names of the headers that the config sets.
+pub fn check_passed(
+    names: Vec<At<Parsed<SettableName>>>,
+    own: &[HeaderName],
+    checker: &mut Checker,
+) -> Vec<HeaderName> {
+    let mut passed = Vec::new();
+    for At { place, value: Parsed(SettableName(name)) } in names {
+        let folded = fold_header_name(name.as_str());
+        if own.iter().any(|own| fold_header_name(own.as_str()) == folded) {
+            checker.error(
+                place,
+                "Doorward sets this header itself, so a client's copy can never pass",
+            );
+        } else if !is_well_known_identity_header(&folded) {
+            checker.error(
+                place,
+                "this is none of the identity headers that are removed by default; remove it",
+            );
+        }
+        passed.push(name);
+    }
+    passed
 }
 
 /// The defaults, as far as `own` does not replace them, and then `own`.

@@ -5,6 +5,8 @@ use std::fmt;
 use super::problem::{Position, Problem};
 use super::yaml;
 
+const LOCATE_BYTES: usize = 32 * 1024 * 1024;
+
 /// Problems with their lines and columns looked up, ready to print.
 #[derive(Debug, Default)]
 pub struct Report(pub Vec<Finding>);
@@ -28,10 +30,12 @@ impl Report {
     }
 
     fn new(severity: &'static str, file: &str, text: &str, problems: Vec<Problem>) -> Self {
+        // Finding a value's line takes a pass over the file, so in a huge one only the first few get theirs.
+        let mut passes = 0..(LOCATE_BYTES / text.len().max(1)).max(1);
         let mut findings: Vec<_> = (problems.into_iter().take(100))
             .map(|Problem { position, message }| {
                 let position = match position {
-                    Position::Node(place) => yaml::locate(text, place),
+                    Position::Node(place) => passes.next().and_then(|_| yaml::locate(text, place)),
                     Position::Line(line, column) => Some((line, column)),
                     Position::File => None,
                 };

@@ -20,7 +20,7 @@ use super::mail::MailConfig;
 use super::problem::Problem;
 use super::provider::{EmailLinkConfig, PasswordRules, ProviderConfig, ProviderKind};
 use super::report::Report;
-use super::routes::Rules;
+use super::routes::{Route, Rules};
 use super::session::SessionConfig;
 use super::tls::KeyPair;
 use super::upstream::Upstream;
@@ -51,6 +51,8 @@ pub struct Config {
     pub headers: Vec<Header>,
     /// The name of every header that the config sets or drops, on any route.
     pub header_names: Vec<HeaderName>,
+    /// Well-known identity headers that are not removed.
+    pub pass_headers: Vec<HeaderName>,
     /// The claims that a rule or header reads.
     pub claims_in_use: BTreeSet<String>,
     pub branding: Branding,
@@ -126,6 +128,28 @@ impl Config {
     /// Whether the session cookie is sent to this host.
     pub fn cookie_reaches(&self, host: &str) -> bool {
         host == self.public_url.host || self.session.cookie.is_shared_with(host)
+    }
+
+    /// Whether the session cookie reaches this host, or a route names it. A client can send any
+    /// `Host`, so nothing is signed for others and nobody is redirected there.
+    pub fn is_own_host(&self, host: &str) -> bool {
+        self.cookie_reaches(host) || self.names_host(host)
+    }
+
+    /// Whether this is the host of `public_url`, or one in a route's `hosts`.
+    pub fn names_host(&self, host: &str) -> bool {
+        let mut named = self.rules.routes.iter().flat_map(|route| &route.hosts);
+        host == self.public_url.host || named.any(|pattern| pattern.matches(host))
+    }
+
+    /// Whether the app of this route is given this claim, in a header or in its cookie.
+    pub fn forwards_claim(&self, route: &Route, name: &str) -> bool {
+        let headers =
+            self.headers.iter().chain(&route.headers).filter_map(|header| header.value.as_ref());
+        let in_cookie =
+            self.app_cookie.iter().flat_map(|cookie| &cookie.data).map(|(_, template)| template);
+        let mut fields = headers.chain(in_cookie).flat_map(|template| &template.0);
+        fields.any(|field| matches!(field, Field::Claim(claim) if claim == name))
     }
 
     /// Whether the app is ever given this.

@@ -52,7 +52,15 @@ async fn accept(
         Some(local) => local.links.resolve(outside).await?,
         None => outside,
     };
-    complete_sign_in(request, authentication, to).await
+    let is_last_step = !authentication.needs_second_step();
+    let reply = complete_sign_in(request, authentication, to).await?;
+    if let Some(key) = &attempt.replaces
+        && is_last_step
+        && request.services.sessions.cookies.first_session_value(&request.head.headers).is_none()
+    {
+        request.services.sessions.end_by_key(key).await?;
+    }
+    Ok(reply)
 }
 
 fn refuse(
@@ -85,9 +93,11 @@ fn refuse(
         CallbackError::Provider(Failure::Declined(cause)) => {
             failed("The sign-in was cancelled, or this account may not sign in here.", &cause)
         }
-        CallbackError::Provider(Failure::Invalid(cause)) => failed(REFUSED, &cause),
-        CallbackError::Provider(Failure::Down(cause)) => {
-            Err(Fault::unavailable(of_provider(&cause)))
+        CallbackError::Provider(Failure::Invalid(cause) | Failure::Setup(cause)) => {
+            failed(REFUSED, &cause)
+        }
+        CallbackError::Provider(Failure::Down(outage)) => {
+            Err(Fault::unavailable(of_provider(&outage.cause)))
         }
         CallbackError::Store(error) => Err(error.into()),
     }

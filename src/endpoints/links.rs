@@ -26,10 +26,11 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     }
     let provider = providers.get(request.param("unlink"));
     let provider = provider.ok_or_else(|| Fault::bad_request("There is no such provider."))?;
-    if !owner.local.users.accounts.unlink(&owner.account.id, &provider.id).await? {
+    let links = owner.local.users.accounts.links(&owner.account.id).await?;
+    if links.iter().all(|link| link.provider != provider.id) {
         return Ok(request.redirect(&back));
     }
-    let changed = owner.change(|account| account.epoch += 1).await?;
+    let changed = owner.unlink(&provider.id).await?;
     SecurityEvent::UNLINKED.log_with_link(
         request.info,
         Some(owner.session.user()),
@@ -52,7 +53,7 @@ async fn confirm(
     let Some(link) = owner.local.links.proposed_in(token, owner.session.key()) else {
         return Ok(request.back_to_account(Notice::EXPIRED));
     };
-    if !owner.local.users.accounts.link(&owner.account.id, &link).await? {
+    if !owner.local.users.accounts.link(&owner.account.binding(), &link).await? {
         return Ok(request.back_to_account(Notice::LINK_TAKEN));
     }
     let outside = format!("{}:{}", link.provider, link.subject);

@@ -52,6 +52,11 @@ impl<'a> AccountOwner<'a> {
         self.local.users.change(&self.account, change).await
     }
 
+    /// Removes the link to a provider and ends the account's sessions, in one step.
+    pub async fn unlink(&self, provider: &str) -> Result<Account, Fault> {
+        self.local.users.unlink(&self.account, provider).await
+    }
+
     /// Keeps this browser signed in after a change that ended all of the account's sessions by
     /// raising its epoch. `mfa` is whether the session counts as having used a second factor.
     pub async fn reissue_session(
@@ -66,7 +71,7 @@ impl<'a> AccountOwner<'a> {
             session.identity.mfa = mfa;
         };
         let mut cookies = services.sessions.reissue(self.session, rebind, headers).await?;
-        cookies.push(services.devices.mint(changed));
+        cookies.extend(services.devices.carry_over(headers, &self.account, changed));
         Ok(with_cookies(reply, cookies))
     }
 }

@@ -57,9 +57,7 @@ impl ReturnTo {
             .ok()
             .filter(|url| url.username().is_empty() && url.password().is_none())?;
         let origin = Origin::of(&url)?;
-        let mut routed = config.rules.routes.iter().flat_map(|route| &route.hosts);
-        let named =
-            config.cookie_reaches(&origin.host) || routed.any(|host| host.matches(&origin.host));
+        let named = config.is_own_host(&origin.host);
         let downgrade = origin.scheme == Scheme::Http && config.public_url.scheme == Scheme::Https;
         // The parser's own spelling leaves a browser nothing to read differently.
         (named && !downgrade).then(|| Self(url.into()))

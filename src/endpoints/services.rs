@@ -120,7 +120,7 @@ impl Services {
         });
         Self {
             authenticator: Authenticator::new(&config, sessions.clone(), providers.clone()),
-            assertions: Assertions::new(&config).into(),
+            assertions: Assertions::new(config.clone()).into(),
             mailer: config.mail.as_ref().map(|mail| Mailer::new(mail, host, pages.clone())),
             attempts: Attempts::new(&config, cookies.clone()),
             oauth: OAuthSignIn::new(providers.clone(), shared.clone(), clock.clone()),

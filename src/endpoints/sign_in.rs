@@ -6,16 +6,19 @@ use super::request::{AGAIN, EndpointRequest};
 use super::return_to::ReturnTo;
 use crate::authn::Purpose;
 use crate::authn::oauth::{AuthorizeOptions, Provider};
-use crate::config::ProviderKind;
+use crate::config::{ProviderKind, SameSite};
 use crate::pages::{Choice, SignIn, with_cookies};
 use crate::policy::Assurance;
 use crate::request::{Fault, Reply};
+use crate::session::{ActiveSession, Usage};
 
 /// `sign_in?rd=`. With `switch`, it is for someone who wants another account.
 pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let to = request.return_to()?;
     let wants_page = request.has_param("switch") || request.page_context().notice.is_some();
-    if request.session().is_some() && !wants_page {
+    // A session that lacks a claim may have been sent here for it, and would be sent here again.
+    let is_complete = |session: &ActiveSession| session.unknown_claims().names.is_empty();
+    if request.session().is_some_and(is_complete) && !wants_page {
         return Ok(request.redirect(to.as_str()));
     }
     Ok(form(request, &to, None))
@@ -135,6 +138,15 @@ pub async fn redirect_to_provider(
     let (mut attempt, cookies) =
         attempts.begin(&provider.id, to.as_str(), options.assurance, &request.head.headers, now);
     attempt.link_for = link_for.map(From::from);
+    if request.config().session.cookie.same_site == SameSite::Strict {
+        let current = request
+            .services
+            .sessions
+            .authenticate(&request.head.headers, Usage::Inspection, now)
+            .await;
+        // If the store is down now, the callback will most likely fail too.
+        attempt.replaces = current.unwrap_or(None).map(|session| session.key().into());
+    }
     let url = provider.authorize_url(attempts.seal(&attempt), &attempt, options).await.map_err(
         |cause| {
             Fault::unavailable(format!("provider {}: {cause}", provider.id))

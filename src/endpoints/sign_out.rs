@@ -64,7 +64,7 @@ pub async fn backchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> 
     let token =
         request.params.get("logout_token").ok_or_else(|| refused("no logout_token was sent"))?;
     let logout = provider.read_logout_token(token).await.map_err(|failure| match failure {
-        Failure::Down(cause) => Fault::unavailable(cause),
+        Failure::Down(outage) => Fault::unavailable(outage.cause),
         other => refused(&other.to_string()),
     })?;
 

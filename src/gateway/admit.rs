@@ -23,6 +23,8 @@ pub enum Refusal<'g> {
     SignIn,
     /// By this rule, or for lack of a route.
     Deny(Option<&'g Rule>, Option<Principal>),
+    /// The caller has to be known, and could not be identified or must not count.
+    Obstacle(Box<Fault>),
 }
 
 impl Gateway {
@@ -65,14 +67,15 @@ impl Gateway {
                     Some(StatusCode::FORBIDDEN) => DecisionLabel::Deny,
                     Some(_) => DecisionLabel::Error,
                 };
-                obstacle.map_or(Ok(Outcome::Refused(Refusal::SignIn)), |fault| Err(*fault))
+                Ok(Outcome::Refused(obstacle.map_or(Refusal::SignIn, Refusal::Obstacle)))
             }
         }
     }
 }
 
 pub fn caller_of(principal: &Principal, now: Time) -> Caller<'_> {
-    Caller::new(principal.identity(), now)
+    let caller = Caller::new(principal.identity(), now);
+    principal.session().map_or(caller, |session| caller.with_unknown(session.unknown_claims()))
 }
 
 pub fn credential_of(principal: &Principal, now: Time) -> Credential<'_> {

@@ -101,7 +101,7 @@ impl<'g> RequestContext<'g> {
             metrics::UPSTREAM_ERRORS.count([self.route.unwrap_or_default(), error]);
         }
         match &fault.cause {
-            Some(cause) => tracing::warn!(request_id, error, cause, "a request failed"),
+            Some(cause) => tracing::warn!(request_id, error, cause = &**cause, "a request failed"),
             None => {
                 tracing::debug!(request_id, error, cause = &*fault.sentence, "a request failed")
             }

@@ -46,7 +46,9 @@ impl Gateway {
         max_lines: usize,
         headers: &mut HeaderMap,
     ) {
-        let sessions = &self.services.sessions;
+        // A reload may have replaced the secret while the app was answering.
+        let gateway = self.newest();
+        let sessions = &gateway.services.sessions;
         // An answer that has just created or reissued a session already has the right cookie.
         if headers
             .get_all(header::SET_COOKIE)

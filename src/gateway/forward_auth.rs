@@ -17,6 +17,8 @@ use crate::request::{
 
 const X_ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 const X_ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
+/// Anything but `0` says that the original request has a body.
+const X_ORIGINAL_BODY: HeaderName = HeaderName::from_static("x-original-body");
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const X_FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 
@@ -28,6 +30,7 @@ impl Gateway {
     pub(super) async fn answer_check<'g>(
         &'g self,
         check: &Parts,
+        check_has_body: bool,
         rest: &str,
         peer: &Peer,
         hop: &RequestInfo,
@@ -71,7 +74,9 @@ impl Gateway {
         }
         self.refuse_what_would_get_through(&head.headers)?;
 
-        let (access, now) = (AccessRequest::new(&head, &info, false), self.services.clock.now());
+        let has_body = check_has_body || announces_body(&check.headers);
+        let (access, now) =
+            (AccessRequest::new(&head, &info, has_body)?, self.services.clock.now());
         match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
             Outcome::Refused(refusal) => Ok(with_full_location(
                 self.refuse(refusal, &access, &head, &info, context).await?,
@@ -110,12 +115,21 @@ impl Gateway {
         let overwritten =
             |name: &HeaderName| self.config.header_names.contains(name) || name == X_REQUEST_ID;
         match headers.keys().find(|name| self.proxy.is_reserved(name) && !overwritten(name)) {
-            Some(name) => {
-                Err(Fault::forbidden(format!("A client may not send the {name} header.")))
-            }
+            Some(name) => Err(Fault::forbidden(format!("A client may not send the {name} header.")).because(format!(
+                "the front would pass {name} on to the app; have the front remove it, or list it in `pass_headers` if another gateway sets it"
+            ))),
             None => Ok(()),
         }
     }
+}
+
+/// Whether the original request has a body, which a front leaves out of its check.
+fn announces_body(check: &HeaderMap) -> bool {
+    let has_length =
+        |name| check.get_all(name).iter().any(|length| length != "0" && !length.is_empty());
+    has_length(header::CONTENT_LENGTH)
+        || has_length(X_ORIGINAL_BODY)
+        || check.contains_key(header::CONTENT_TYPE)
 }
 
 /// Traefik would resolve a relative one against the address of the check.

@@ -15,6 +15,7 @@ use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 
 use crate::admission::{AccessRequest, AdmissionControl};
+use crate::background_tasks;
 use crate::config::Config;
 use crate::endpoints::{self, EndpointRequest, Handler, Services};
 use crate::pages::PageContext;
@@ -26,6 +27,7 @@ use crate::telemetry::DecisionLabel;
 use admit::{Outcome, forwarded_identity};
 use context::RequestContext;
 use state::State;
+use streams::Admitted;
 
 /// Everything that serves requests under one config.
 pub struct Gateway {
@@ -95,15 +97,15 @@ impl Gateway {
         }
 
         let (access, now) =
-            (AccessRequest::new(&head, &info, !body.is_end_stream()), self.services.clock.now());
+            (AccessRequest::new(&head, &info, !body.is_end_stream())?, self.services.clock.now());
         match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
             Outcome::Admitted(permit, principal) => {
                 let identity =
                     principal.as_ref().map(|principal| forwarded_identity(principal, now));
-                let watch = || {
-                    principal
-                        .as_ref()
-                        .map(|principal| self.watch(&access, principal, now, context.started))
+                let watch = |stream| {
+                    let admitted =
+                        Admitted { access: access.clone(), principal: principal.clone(), at: now };
+                    self.watch(admitted, stream, context.started)
                 };
                 self.proxy
                     .forward(permit, head, body, &info, identity, watch)
@@ -119,7 +121,7 @@ impl Gateway {
     }
 
     async fn serve_endpoint<'g>(
-        &'g self,
+        self: &'g Arc<Self>,
         head: Parts,
         body: Incoming,
         peer: &Peer,
@@ -131,7 +133,9 @@ impl Gateway {
             return Err(Fault::not_found());
         };
         let Handler::Own(handler) = endpoint.handler else {
-            return self.answer_check(&head, rest_of_path, peer, info, context).await;
+            return self
+                .answer_check(&head, !body.is_end_stream(), rest_of_path, peer, info, context)
+                .await;
         };
         context.decision = DecisionLabel::Endpoint;
         if endpoint.is_json_only {
@@ -140,14 +144,19 @@ impl Gateway {
         let params = endpoint.read_params(&head, body).await?;
         let principal = endpoint.identify(&self.services, &head).await?;
         context.identified(principal.as_ref(), &head.headers);
-        let request = EndpointRequest {
-            services: &self.services,
-            head: &head,
-            info,
-            params,
-            rest_of_path,
-            principal,
-        };
-        endpoint.call(handler, &request).await
+        // A handler that was dropped halfway because its client left would leave a right password
+        // counted as a wrong one, or an account changed and its session not reissued.
+        let (gateway, info, rest_of_path) = (self.clone(), info.clone(), rest_of_path.to_owned());
+        let handling = background_tasks::run_to_end(async move {
+            let (services, head, info, rest_of_path) =
+                (&gateway.services, &head, &info, &*rest_of_path);
+            endpoint
+                .call(
+                    handler,
+                    &EndpointRequest { services, head, info, params, rest_of_path, principal },
+                )
+                .await
+        });
+        handling.await.map_err(Fault::internal)?
     }
 }

@@ -6,9 +6,10 @@ use http::header::WWW_AUTHENTICATE;
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
+use url::Url;
 
 use super::Gateway;
-use super::admit::Refusal;
+use super::admit::{Refusal, credential_of};
 use super::context::RequestContext;
 use crate::admission::AccessRequest;
 use crate::clock::Time;
@@ -22,6 +23,8 @@ use crate::session::ActiveSession;
 
 /// For this long after a sign-in that was asked for a second factor, it is not asked again.
 const MFA_PAUSE: Duration = Duration::from_secs(60);
+/// How far a chain of `on_deny` redirects is followed. Browsers give up after as many.
+const MAX_REDIRECTS: usize = 20;
 
 impl Gateway {
     pub(super) async fn refuse(
@@ -42,6 +45,12 @@ impl Gateway {
             principal,
         };
         match refusal {
+            Refusal::Obstacle(fault) if fault.sign_in.is_some() => {
+                // The new sign-in leads back to this page.
+                let request = request(None);
+                Err(fault.offer_sign_in(request.sign_in_url(&request.here(), true)))
+            }
+            Refusal::Obstacle(fault) => Err(*fault),
             Refusal::SignIn if is_page && !self.config.providers.is_empty() => {
                 require_sign_in(&request(None)).await
             }
@@ -78,8 +87,11 @@ impl Gateway {
     ) -> Result<Reply, Fault> {
         let (matches, now) = (self.admission.matches(access)?, self.services.clock.now());
         let session = request.session();
-        let missing =
-            session.and_then(|session| matches.missing_assurance(session.identity(), now));
+        let missing = session.and_then(|session| {
+            matches.missing_assurance(
+                Caller::new(session.identity(), now).with_unknown(session.unknown_claims()),
+            )
+        });
         if let Some((session, missing)) = session.zip(missing)
             && !was_asked_already(session, &matches, now)
             && let Some(reply) =
@@ -89,7 +101,7 @@ impl Gateway {
         }
 
         if let Some(location) = rule.and_then(|rule| rule.on_deny.as_deref())
-            && location.split(['?', '#']).next() != Some(access.uri.path())
+            && !self.redirects_in_a_circle(location, request, now)
         {
             return Ok(request.redirect(location));
         }
@@ -103,6 +115,45 @@ impl Gateway {
             request_id: request.info.id_text(),
         };
         Ok(request.page(StatusCode::FORBIDDEN, &page))
+    }
+
+    /// Whether an `on_deny` redirect leads back to this page, at once or by way of other pages that
+    /// refuse the same caller and redirect in turn.
+    fn redirects_in_a_circle(
+        &self,
+        location: &str,
+        request: &EndpointRequest<'_>,
+        now: Time,
+    ) -> bool {
+        let credential = request.principal.as_ref().map(|principal| credential_of(principal, now));
+        let origin = request.info.origin();
+        let Ok(mut url) = Url::parse(&origin.to_string()) else { return false };
+        let mut location = location;
+        for _ in 0..MAX_REDIRECTS {
+            let Ok(next) = url.join(location) else { return false };
+            url = next;
+            let Some(access) = AccessRequest::navigation_to(&url, request.info.client) else {
+                return false;
+            };
+            // Another port may be another server. The scheme may differ behind a front proxy.
+            let host = access.host.name();
+            let is_own_port = url
+                .port()
+                .is_none_or(|port| [origin.port, self.config.public_url.port].contains(&port));
+            let is_own_host = host == origin.host || self.config.names_host(&host);
+            if !is_own_host || !is_own_port || self.config.is_own_path(url.path()) {
+                return false;
+            }
+            if host == origin.host && url.path() == request.head.uri.path() {
+                return true;
+            }
+            match self.admission.admit(&access, Ok(credential)).map(|admission| admission.decision)
+            {
+                Ok(Decision::Deny(Some(Rule { on_deny: Some(further), .. }))) => location = further,
+                _ => return false,
+            }
+        }
+        false
     }
 }
 
@@ -126,6 +177,8 @@ fn with_mfa_if_needed(
     now: Time,
 ) -> Assurance {
     let without_mfa = Identity { mfa: false, ..session.identity().clone() };
-    let mfa = matches.missing_assurance(&without_mfa, now).map_or(missing.mfa, |needed| needed.mfa);
+    let mfa = matches
+        .missing_assurance(Caller::new(&without_mfa, now))
+        .map_or(missing.mfa, |needed| needed.mfa);
     Assurance { mfa, ..missing }
 }

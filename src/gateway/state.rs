@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
+use tokio::sync::{broadcast, mpsc, watch};
 
 use super::Gateway;
 use crate::admission::AdmissionControl;
@@ -13,22 +14,36 @@ use crate::endpoints::{Services, Storage};
 use crate::proxy::Proxy;
 
 /// What the gateways of one process share, whichever config each has.
-#[derive(Default)]
 pub struct State {
     /// Set at a reload, so that what outlasts one config is judged by the next.
     newest: ArcSwap<Weak<Gateway>>,
+    /// Becomes true when the process begins to stop.
+    pub stopping: watch::Sender<bool>,
+    /// Asks every open stream to check its access now. Each drops the sender when it is done.
+    pub checks: broadcast::Sender<mpsc::Sender<()>>,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self {
+            newest: ArcSwap::default(),
+            stopping: watch::Sender::new(false),
+            checks: broadcast::Sender::new(4),
+        }
+    }
 }
 
 impl Gateway {
     pub fn new(config: Config, clock: Clock) -> Self {
-        let (storage, providers) = (Storage::new(&config, &clock), Providers::new(&config, &clock));
+        let (storage, providers) =
+            (Storage::new(&config, &clock), Providers::new(&config, None, &clock));
         Self::assemble(config, storage, providers, Arc::default(), clock)
     }
 
     /// The gateway that takes over from this one under a new config.
     pub fn reload(&self, config: Config) -> Arc<Self> {
-        let Services { storage, clock, .. } = &self.services;
-        let providers = Providers::new(&config, clock);
+        let Services { storage, providers, clock, .. } = &self.services;
+        let providers = Providers::new(&config, Some(providers), clock);
         let next = Arc::new(Self::assemble(
             config,
             storage.clone(),
@@ -37,7 +52,16 @@ impl Gateway {
             clock.clone(),
         ));
         self.state.newest.store(Arc::downgrade(&next).into());
+        self.check_streams();
         next
+    }
+
+    /// Has every open stream check its access now. The channel closes when all have.
+    pub fn check_streams(&self) -> mpsc::Receiver<()> {
+        let (checking, all_done) = mpsc::channel(1);
+        // This fails only if no stream is open.
+        let _ = self.state.checks.send(checking);
+        all_done
     }
 
     fn assemble(
@@ -65,6 +89,11 @@ impl Gateway {
     /// The gateway of the config that is in force now.
     pub(super) fn newest(self: &Arc<Self>) -> Arc<Self> {
         self.state.newest.load().upgrade().unwrap_or_else(|| self.clone())
+    }
+
+    /// Closes the WebSockets and event streams, of this config and of earlier ones.
+    pub fn close_endless_streams(&self) {
+        self.state.stopping.send_replace(true);
     }
 
     pub fn warm_up(&self) {

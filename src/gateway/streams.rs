@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::sync::{broadcast, mpsc};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Gateway;
 use super::admit::credential_of;
@@ -11,44 +12,58 @@ use crate::admission::AccessRequest;
 use crate::authn::Principal;
 use crate::clock::Time;
 use crate::policy::Decision;
-use crate::proxy::AccessWatch;
+use crate::proxy::{AccessWatch, Stream, StreamEnd};
 use crate::request::Fault;
 use crate::session::{AccessError, Usage};
 
+/// A lost access is noticed by the next check, within that check's deadline: five seconds in all.
 const CHECK_EVERY: Duration = Duration::from_millis(1500);
 const CHECK_DEADLINE: Duration = Duration::from_millis(3500);
 
+/// A request that was let in.
+pub struct Admitted {
+    pub access: AccessRequest,
+    /// `None` for a visitor.
+    pub principal: Option<Principal>,
+    /// The rules always see this as the time, since `signed_in_within` is about getting in.
+    pub at: Time,
+}
+
 struct OpenStream {
     gateway: Arc<Gateway>,
-    access: AccessRequest,
-    principal: Principal,
-    /// The rules always see this as the time, since `signed_in_within` is about getting in.
-    admitted: Time,
+    admitted: Admitted,
+    stream: Stream,
+    early_checks: broadcast::Receiver<mpsc::Sender<()>>,
 }
 
 impl Gateway {
     pub(super) fn watch(
         self: &Arc<Self>,
-        access: &AccessRequest,
-        principal: &Principal,
-        admitted: Time,
+        admitted: Admitted,
+        stream: Stream,
         started: std::time::Instant,
     ) -> AccessWatch {
-        let stream = OpenStream {
+        let (is_endless, mut stopping) = (stream.is_endless, self.state.stopping.subscribe());
+        let open = OpenStream {
             gateway: self.clone(),
-            access: access.clone(),
-            principal: principal.clone(),
             admitted,
+            stream,
+            early_checks: self.state.checks.subscribe(),
         };
-        Box::pin(stream.watch(started.into()))
+        Box::pin(async move {
+            tokio::select! {
+                () = open.until_access_ends(started.into()) => StreamEnd::AccessEnded,
+                Ok(_) = stopping.wait_for(|stopping| *stopping), if is_endless => StreamEnd::Shutdown,
+            }
+        })
     }
 }
 
 impl OpenStream {
-    async fn watch(mut self, mut last_check: Instant) {
+    async fn until_access_ends(mut self, mut last_check: Instant) {
         let mut last_check_failed = false;
         let cause = loop {
-            sleep_until(last_check + CHECK_EVERY).await;
+            let _checking = timeout_at(last_check + CHECK_EVERY, self.early_checks.recv()).await;
             last_check = Instant::now();
             self.gateway = self.gateway.newest();
             match self.revalidate().await {
@@ -63,26 +78,35 @@ impl OpenStream {
             }
         };
         tracing::info!(
-            user = self.principal.user(),
-            path = self.access.uri.path(),
+            user = self.admitted.principal.as_ref().map(Principal::user),
+            path = self.admitted.access.uri.path(),
             cause,
             "a stream is closed, as its caller has no access any more"
         );
     }
 
     async fn revalidate(&mut self) -> Result<(), AccessError> {
-        let services = &self.gateway.services;
-        let check =
-            services.authenticator.revalidate(&self.principal, Usage::Stream, services.clock.now());
+        let Some(principal) = &mut self.admitted.principal else { return Ok(()) };
+        let is_active = self.stream.activity.as_ref().is_some_and(|activity| activity.take());
+        let (usage, services) = (
+            Usage::Stream { is_active, is_endless: self.stream.is_endless },
+            &self.gateway.services,
+        );
+        let check = services.authenticator.revalidate(principal, usage, services.clock.now());
         let checked = timeout(CHECK_DEADLINE, Box::pin(check)).await;
-        self.principal =
+        *principal =
             checked.map_err(|late| AccessError::Unavailable(Fault::unavailable(late)))??;
         Ok(())
     }
 
+    /// The app was told who the caller is. So if the identity no longer counts, it is not enough
+    /// that a visitor would be admitted.
     fn is_admitted(&self) -> bool {
-        let credential = Some(credential_of(&self.principal, self.admitted));
-        let admission = self.gateway.admission.admit(&self.access, Ok(credential));
-        admission.is_ok_and(|admission| matches!(admission.decision, Decision::Allow(_)))
+        let Admitted { access, principal, at } = &self.admitted;
+        let credential = principal.as_ref().map(|principal| credential_of(principal, *at));
+        self.gateway.admission.admit(access, Ok(credential)).is_ok_and(|admission| {
+            matches!(admission.decision, Decision::Allow(_))
+                && admission.is_identified == principal.is_some()
+        })
     }
 }

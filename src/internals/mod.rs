@@ -20,20 +20,36 @@ use crate::testing::config_with;
 /// The real gateway, on a free port and with a clock that can be moved. Stops when dropped.
 pub struct Running {
     pub address: SocketAddr,
+    workers: Arc<server::Workers>,
     task: tokio::task::JoinHandle<std::io::Result<()>>,
 }
 
 impl Running {
     pub async fn start(yaml: &str, folder: &Path, clock: Clock) -> Result<Self, String> {
-        let config = Config::parse(yaml, &folder.join("doorward.yaml"), &Vars::default())
-            .map_err(|report| report.to_string())?;
+        let config = parse(yaml, folder)?;
         let listener =
             server::listen((Ipv4Addr::LOCALHOST, 0).into()).map_err(|error| error.to_string())?;
         let address = listener.local_addr().map_err(|error| error.to_string())?;
         let server =
             Server::new(listener, config, clock).await.map_err(|error| error.to_string())?;
-        Ok(Self { address, task: tokio::spawn(server.run(None, std::future::pending())) })
+        let workers = server.workers.clone();
+        Ok(Self { address, workers, task: tokio::spawn(server.run(None, std::future::pending())) })
     }
+
+    pub fn reload(&self, yaml: &str, folder: &Path) -> Result<(), String> {
+        parse(yaml, folder).map(|config| self.workers.switch_to(config))
+    }
+
+    /// Has every open stream check its access, and waits until all have.
+    pub async fn check_streams(&self) {
+        let mut all_done = self.workers.gateway.load().check_streams();
+        all_done.recv().await;
+    }
+}
+
+fn parse(yaml: &str, folder: &Path) -> Result<Config, String> {
+    Config::parse(yaml, &folder.join("doorward.yaml"), &Vars::default())
+        .map_err(|report| report.to_string())
 }
 
 impl Drop for Running {
@@ -52,8 +68,7 @@ pub fn check(yaml: &str, folder: &Path, vars: &[(&str, &str)]) -> Result<(), Str
 
 /// The session store of a config.
 pub fn open_store(yaml: &str, folder: &Path) -> Option<Arc<dyn Store>> {
-    let config = Config::parse(yaml, &folder.join("doorward.yaml"), &Vars::default())
-        .unwrap_or_else(|report| panic!("{report}"));
+    let config = parse(yaml, folder).unwrap_or_else(|report| panic!("{report}"));
     crate::store::open(&config.session.store, &Clock::default())
 }
 

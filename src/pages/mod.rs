@@ -147,7 +147,13 @@ impl Pages {
         let mut reply = if let Some(page_context) = page {
             self.render(
                 *status,
-                &Message { title, sentence, retry: fault.retry.as_deref(), request_id },
+                &Message {
+                    title,
+                    sentence,
+                    retry: fault.retry.as_deref(),
+                    sign_in: fault.sign_in.as_deref(),
+                    request_id,
+                },
                 page_context,
             )
         } else {

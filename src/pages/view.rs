@@ -146,6 +146,8 @@ pub struct Message<'a> {
     pub title: &'a str,
     pub sentence: &'a str,
     pub retry: Option<&'a str>,
+    /// Where to sign in again, if that may help.
+    pub sign_in: Option<&'a str>,
     pub request_id: &'a str,
 }
 

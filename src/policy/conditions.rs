@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Assurance, Reading};
 use crate::clock::Time;
 use crate::config::{Allow, Condition, Part, Role, Text};
-use crate::identity::{Identity, claim, claim_items, claim_text};
+use crate::identity::{Identity, UnknownClaims, claim, claim_items, claim_text};
 
 /// An identity at a moment in time.
 #[derive(Clone, Copy)]
@@ -15,11 +15,27 @@ pub struct Caller<'a> {
     pub now: Time,
     signed_in: Option<Time>,
     mfa: bool,
+    unknown_claims: Option<&'a UnknownClaims>,
 }
 
 impl<'a> Caller<'a> {
     pub fn new(identity: &'a Identity, now: Time) -> Self {
-        Self { identity, now, signed_in: identity.signed_in, mfa: identity.mfa }
+        Self {
+            identity,
+            now,
+            signed_in: identity.signed_in,
+            mfa: identity.mfa,
+            unknown_claims: None,
+        }
+    }
+
+    pub fn with_unknown(self, claims: &'a UnknownClaims) -> Self {
+        Self { unknown_claims: (!claims.names.is_empty()).then_some(claims), ..self }
+    }
+
+    /// `None` if every claim that the config reads is known.
+    pub fn unknown_claims(self) -> Option<&'a UnknownClaims> {
+        self.unknown_claims
     }
 
     /// As the caller would be, had a sign-in at that time given this proof.
@@ -39,25 +55,37 @@ impl<'a> Caller<'a> {
         let root = Reading { path: "/".into(), ignores_case: false };
         roles
             .iter()
-            .filter(move |role| self.meets(&role.condition, &root))
+            .filter(move |role| self.meets(&role.condition, &root) == Some(true))
             .map(|role| role.name.as_str())
     }
 
-    pub fn passes(self, allow: &Allow, path: &Reading<'_>) -> bool {
+    pub fn has_unknown_role(self, roles: &[Arc<Role>]) -> bool {
+        let root = Reading { path: "/".into(), ignores_case: false };
+        roles.iter().any(|role| self.meets(&role.condition, &root).is_none())
+    }
+
+    /// `None` if it depends on an unknown claim.
+    pub fn passes(self, allow: &Allow, path: &Reading<'_>) -> Option<bool> {
         match allow {
-            Allow::Anyone | Allow::Authenticated => true,
-            Allow::Nobody => false,
+            Allow::Anyone | Allow::Authenticated => Some(true),
+            Allow::Nobody => Some(false),
             Allow::If(condition) => self.meets(condition, path),
         }
     }
 
-    pub fn meets(self, condition: &Condition, path: &Reading<'_>) -> bool {
+    /// `None` if it depends on an unknown claim, which `not` cannot turn into a yes.
+    pub fn meets(self, condition: &Condition, path: &Reading<'_>) -> Option<bool> {
         let Self { identity, .. } = self;
         let any = |texts: &[Text], test: &dyn Fn(&str) -> bool| {
             texts.iter().any(|text| test(&fill(text, path)))
         };
         let email = identity.email.as_ref();
-        match condition {
+        Some(match condition {
+            Condition::Claim(name, _)
+                if self.unknown_claims.is_some_and(|unknown| unknown.names.contains(name)) =>
+            {
+                return None;
+            }
             Condition::Users(users) => any(users, &|user| identity.is_user(user)),
             // ASCII only: under Unicode's rules, an address with a Kelvin sign equals one with a k.
             Condition::Emails(emails) => {
@@ -70,7 +98,9 @@ impl<'a> Caller<'a> {
             Condition::Groups(groups) => {
                 any(groups, &|group| identity.groups.iter().any(|own| own == group))
             }
-            Condition::Roles(roles) => roles.iter().any(|role| self.meets(&role.condition, path)),
+            Condition::Roles(roles) => {
+                combine(true, roles.iter().map(|role| self.meets(&role.condition, path)))?
+            }
             Condition::Providers(ids) => ids.contains(&identity.provider),
             Condition::Claim(name, values) => claim(&identity.claims, name).is_some_and(|own| {
                 claim_items(own)
@@ -82,11 +112,29 @@ impl<'a> Caller<'a> {
             Condition::SignedInWithin(span) => {
                 self.signed_in.is_some_and(|at| self.now.since(at) <= *span)
             }
-            Condition::Any(inner) => inner.iter().any(|condition| self.meets(condition, path)),
-            Condition::All(inner) => inner.iter().all(|condition| self.meets(condition, path)),
-            Condition::Not(inner) => !self.meets(inner, path),
+            Condition::Any(inner) => {
+                combine(true, inner.iter().map(|condition| self.meets(condition, path)))?
+            }
+            Condition::All(inner) => {
+                combine(false, inner.iter().map(|condition| self.meets(condition, path)))?
+            }
+            Condition::Not(inner) => !self.meets(inner, path)?,
+        })
+    }
+}
+
+/// "Any of" if `decisive` is true, and "all of" if it is false. One decisive result settles it, even
+/// beside unknown ones.
+fn combine(decisive: bool, results: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+    let mut combined = Some(!decisive);
+    for result in results {
+        match result {
+            Some(known) if known == decisive => return result,
+            Some(_) => {}
+            None => combined = None,
         }
     }
+    combined
 }
 
 fn fill<'a>(text: &'a Text, path: &'a Reading<'_>) -> Cow<'a, str> {

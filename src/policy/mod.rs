@@ -9,9 +9,8 @@ mod tree;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::clock::Time;
 use crate::config::{Allow, Route, Rule, Rules};
-use crate::identity::Identity;
+
 pub use conditions::Caller;
 pub use readings::{BadPath, Reading};
 use tree::Index;
@@ -43,12 +42,14 @@ pub struct Matches<'p, 'a> {
 pub struct Match<'p, 'a> {
     pub reading: Reading<'a>,
     pub route: Option<&'p Route>,
+    /// For a reading of a `Destination` header, the method and host that it was looked up with.
+    pub as_destination: Option<(String, String)>,
 }
 
 #[derive(Debug)]
 pub enum Decision<'p> {
     Allow(Permit<'p>),
-    /// A signed-in caller might be allowed.
+    /// A sign-in might be allowed: the caller is a visitor, or the rule reads an unknown claim.
     SignIn(&'p Rule),
     /// By this rule, or by the lack of a route.
     Deny(Option<&'p Rule>),
@@ -75,17 +76,62 @@ impl Policy {
     }
 
     pub fn select<'a>(&self, target: Target<'_, 'a>) -> Result<Matches<'_, 'a>, BadPath> {
-        let (literal, others) = readings::of(target.path, self.folded.is_some())?;
-        let look_up = |reading: Reading<'a>| {
-            let index =
-                self.folded.as_ref().filter(|_| reading.ignores_case).unwrap_or(&self.exact);
-            Match { route: index.find(&self.rules.routes, &target, &reading), reading }
+        let (literal, mut others) = readings::of(target.path, self.folded.is_some())?;
+        let literal = self.look_up(&target, literal);
+        // A path with one reading has no other once its prefix is gone.
+        if !others.is_empty()
+            && let Some(forwarding) = literal.route.map(|route| &route.forwarding)
+            && let Some(prefix) = &forwarding.strip_prefix
+        {
+            let for_app = forwarding.path_for_app(target.path);
+            for reading in readings::below(&prefix.0, for_app, self.folded.is_some())? {
+                if reading != literal.reading && !others.contains(&reading) {
+                    others.push(reading);
+                }
+            }
+        }
+        let others = others.into_iter().map(|reading| self.look_up(&target, reading)).collect();
+        Ok(Matches { rules: &self.rules, literal, others })
+    }
+
+    /// Adds the readings of a WebDAV destination, which is `target.path`, to those of its request.
+    /// The request writes there, so it must pass both with its own method and as a PUT.
+    pub fn add_destination<'p>(
+        &'p self,
+        matches: &mut Matches<'p, '_>,
+        target: Target<'_, '_>,
+    ) -> Result<(), BadPath> {
+        let has_capitals = self.folded.is_some();
+        let stripped = matches.route().and_then(|route| route.forwarding.strip_prefix.as_ref());
+        let mut all = Vec::new();
+        for path in readings::destination_paths(target.path) {
+            let as_written = self.select(Target { path, ..target })?;
+            all.extend(as_written.iter().map(|found| found.reading.clone().into_owned()));
+            // The header reaches the app unchanged, and an app that does not know of its prefix
+            // takes it for a path of its own.
+            if let Some(prefix) = stripped {
+                all.extend(readings::below(&prefix.0, path, has_capitals)?);
+            }
+        }
+        for method in [target.method, "PUT"] {
+            matches.others.extend(all.iter().map(|reading| Match {
+                as_destination: Some((method.into(), target.host.into())),
+                ..self.look_up(&Target { method, ..target }, reading.clone())
+            }));
+        }
+        Ok(())
+    }
+
+    fn look_up<'a>(&self, target: &Target<'_, '_>, reading: Reading<'a>) -> Match<'_, 'a> {
+        let index = match &self.folded {
+            Some(folded) if reading.ignores_case => folded,
+            _ => &self.exact,
         };
-        Ok(Matches {
-            rules: &self.rules,
-            literal: look_up(literal),
-            others: others.into_iter().map(look_up).collect(),
-        })
+        Match {
+            route: index.find(&self.rules.routes, target, &reading),
+            reading,
+            as_destination: None,
+        }
     }
 }
 
@@ -122,11 +168,15 @@ impl<'p, 'a> Matches<'p, 'a> {
             (Allow::Nobody, _) => Decision::Deny(Some(&route.rule)),
             (_, None) => Decision::SignIn(&route.rule),
             (_, Some(caller)) => {
-                let mut rules = self.rules.require.iter().chain([&route.rule]);
-                match rules.find(|rule| !caller.passes(&rule.allow, &found.reading)) {
-                    Some(failed) => Decision::Deny(Some(failed)),
-                    None => Decision::Allow(Permit { route }),
+                let mut decision = Decision::Allow(Permit { route });
+                for rule in self.rules.require.iter().chain([&route.rule]) {
+                    match caller.passes(&rule.allow, &found.reading) {
+                        Some(true) => {}
+                        Some(false) => return Decision::Deny(Some(rule)),
+                        None => decision = Decision::SignIn(rule),
+                    }
                 }
+                decision
             }
         }
     }
@@ -136,18 +186,15 @@ impl<'p, 'a> Matches<'p, 'a> {
         let open = self.iter().all(|found| {
             found.route.is_some_and(|route| route.cors_preflight && route.admits_some())
         });
-        self.route().filter(|_| open).map(|route| Permit { route })
+        if open { self.route().map(|route| Permit { route }) } else { None }
     }
 
     /// The least that another sign-in would have to prove for a refused identity to get in.
-    pub fn missing_assurance(&self, identity: &Identity, now: Time) -> Option<Assurance> {
+    pub fn missing_assurance(&self, caller: Caller<'_>) -> Option<Assurance> {
         let assurances = [(true, false), (false, true), (true, true)]
             .map(|(fresh, mfa)| Assurance { fresh, mfa });
         assurances.into_iter().find(|assurance| {
-            matches!(
-                self.decide(Some(Caller::new(identity, now).having(*assurance, now))),
-                Decision::Allow(_)
-            )
+            matches!(self.decide(Some(caller.having(*assurance, caller.now))), Decision::Allow(_))
         })
     }
 }

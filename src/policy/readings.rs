@@ -92,7 +92,33 @@ pub fn of(
     Ok((literal, others))
 }
 
+/// The readings of `path` by an app that is mounted at `prefix`, written as the paths that the
+/// rules know them by. The app sees `path` alone, so its start can be read as a host.
+pub fn below(
+    prefix: &str,
+    path: &str,
+    patterns_have_capitals: bool,
+) -> Result<Vec<Reading<'static>>, BadPath> {
+    let (literal, others) = of(path, patterns_have_capitals)?;
+    let mounted = |reading: Reading<'_>| Reading {
+        path: [prefix, &reading.path].concat().into(),
+        ignores_case: reading.ignores_case,
+    };
+    Ok([literal].into_iter().chain(others).map(mounted).collect())
+}
+
+/// The places where a server may take a `Destination` to end. Some keep its query as part of the
+/// name, and some decode it before they look for the query or a fragment.
+pub fn destination_paths(destination: &str) -> Vec<&str> {
+    let upper = destination.to_ascii_uppercase();
+    let ends = ["?", "%3F", "%23"].into_iter().filter_map(|mark| upper.find(mark));
+    [destination].into_iter().chain(ends.map(|end| &destination[..end])).collect()
+}
+
 impl Reading<'_> {
+    pub fn into_owned(self) -> Reading<'static> {
+        Reading { path: self.path.into_owned().into(), ignores_case: self.ignores_case }
+    }
     /// Still encoded. A trailing slash adds no segment.
     pub fn raw_segments(&self) -> std::str::SplitTerminator<'_, char> {
         self.path[1..].split_terminator('/')
@@ -111,10 +137,8 @@ pub fn decode(text: &str) -> Cow<'_, str> {
 /// Folds case by way of upper case, as Java and .NET do, so that `ſ` meets `s` and `ı` meets `i`.
 pub fn fold(text: &str) -> String {
     let upper = |c: char| {
-        Some(c.to_uppercase())
-            .filter(|all| all.len() == 1)
-            .and_then(|mut all| all.next())
-            .unwrap_or(c)
+        let mut all = c.to_uppercase();
+        if all.len() == 1 { all.next().unwrap_or(c) } else { c }
     };
     text.chars().map(|c| upper(c).to_lowercase().next().unwrap_or(c)).collect()
 }

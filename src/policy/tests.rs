@@ -6,8 +6,10 @@ use serde_json::json;
 
 use super::readings::{self, decode, fold};
 use super::*;
+use crate::clock::Time;
 use crate::config::Segment;
 use crate::identity::Email;
+use crate::identity::Identity;
 use crate::testing::config_with;
 use crate::testing::seeded;
 
@@ -240,13 +242,13 @@ fn a_plain_lower_case_path_has_one_reading() {
 }
 
 #[test]
-fn the_remedy_is_the_least_that_would_do() {
+fn the_missing_assurance_is_the_least_that_would_do() {
     let missing_assurance = |allow: &str| {
         let policy = policy(&format!("routes: {{ path: /, allow: {allow} }}"));
         policy
             .select(get("/"))
             .unwrap()
-            .missing_assurance(&ana(), NOW)
+            .missing_assurance(Caller::new(&ana(), NOW))
             .map(|assurance| (assurance.fresh, assurance.mfa))
     };
     assert_eq!(missing_assurance("{ signed_in_within: 1m }"), Some((true, false)));

@@ -55,12 +55,12 @@ impl IdentityHeaders {
         headers: &mut HeaderMap,
         route: &Route,
         info: &RequestInfo,
-        subject: Option<ForwardedIdentity<'_>>,
+        forwarded: Option<ForwardedIdentity<'_>>,
     ) {
-        if let Some(subject) = subject {
-            let cached = subject.header_cache.headers.get_or_init(|| {
+        if let Some(forwarded) = forwarded {
+            let cached = forwarded.header_cache.headers.get_or_init(|| {
                 let made = self.constant_per_identity.iter().map(|(name, value)| {
-                    Some((name.clone(), self.header_value(value, info, Some(subject))?))
+                    Some((name.clone(), self.header_value(value, info, Some(forwarded))?))
                 });
                 made.flatten().collect()
             });
@@ -69,14 +69,14 @@ impl IdentityHeaders {
             }
         }
         for Header { name, value } in self.per_request.iter().chain(&route.headers) {
-            match value.as_ref().and_then(|template| self.header_value(template, info, subject)) {
+            match value.as_ref().and_then(|template| self.header_value(template, info, forwarded)) {
                 Some(value) => headers.insert(name, value),
                 None => headers.remove(name),
             };
         }
         if let Some(config) = &self.app_cookie {
             app_cookie::rewrite(headers, config, |template| {
-                self.json_value(template, info, subject?)
+                self.json_value(template, info, forwarded?)
             });
         }
     }
@@ -86,15 +86,15 @@ impl IdentityHeaders {
         &self,
         template: &Template,
         info: &RequestInfo,
-        subject: Option<ForwardedIdentity<'_>>,
+        forwarded: Option<ForwardedIdentity<'_>>,
     ) -> Option<HeaderValue> {
         if template.0 == [Field::Assertion] {
-            return self.assertion(info, subject?);
+            return self.assertion(info, forwarded?);
         }
         let parts = template.0.iter().map(|field| match field {
             Field::Literal(text) => Some(text.clone()),
             placeholder => {
-                let value = self.fill(placeholder, info, subject?)?;
+                let value = self.fill(placeholder, info, forwarded?)?;
                 let special = if value.is_array() { IN_LIST } else { IN_VALUE };
                 Some(joined(&value, |text| encode(text, special))).filter(|text| !text.is_empty())
             }
@@ -107,15 +107,15 @@ impl IdentityHeaders {
         &self,
         template: &Template,
         info: &RequestInfo,
-        subject: ForwardedIdentity<'_>,
+        forwarded: ForwardedIdentity<'_>,
     ) -> Option<Value> {
         if let [only] = &template.0[..] {
-            return self.fill(only, info, subject);
+            return self.fill(only, info, forwarded);
         }
         let parts = template
             .0
             .iter()
-            .map(|field| Some(joined(&self.fill(field, info, subject)?, str::to_owned)));
+            .map(|field| Some(joined(&self.fill(field, info, forwarded)?, str::to_owned)));
         parts.collect::<Option<String>>().map(Value::from)
     }
 
@@ -123,9 +123,9 @@ impl IdentityHeaders {
         &self,
         field: &Field,
         info: &RequestInfo,
-        subject: ForwardedIdentity<'_>,
+        forwarded: ForwardedIdentity<'_>,
     ) -> Option<Value> {
-        let identity = subject.caller.identity;
+        let identity = forwarded.caller.identity;
         Some(match field {
             Field::Literal(text) => text.as_str().into(),
             Field::User => identity.user().into(),
@@ -135,18 +135,22 @@ impl IdentityHeaders {
             Field::Name => identity.name.as_deref()?.into(),
             Field::Username => identity.username.as_deref()?.into(),
             Field::Groups => identity.groups.clone().into(),
-            Field::Roles => subject.caller.roles(&self.rules.roles).collect(),
+            Field::Roles => forwarded.caller.roles(&self.rules.roles).collect(),
             Field::Claim(name) => {
                 claim(&identity.claims, name).filter(|value| !value.is_null())?.clone()
             }
-            Field::AccessToken => subject.tokens?.access_token.as_ref()?.expose().into(),
-            Field::IdToken => subject.tokens?.id_token.as_ref()?.expose().into(),
-            Field::Assertion => self.assertion(info, subject)?.to_str().ok()?.into(),
+            Field::AccessToken => forwarded.tokens?.access_token.as_ref()?.expose().into(),
+            Field::IdToken => forwarded.tokens?.id_token.as_ref()?.expose().into(),
+            Field::Assertion => self.assertion(info, forwarded)?.to_str().ok()?.into(),
         })
     }
 
-    fn assertion(&self, info: &RequestInfo, subject: ForwardedIdentity<'_>) -> Option<HeaderValue> {
-        self.assertions.token(subject, info, subject.caller.roles(&self.rules.roles))
+    fn assertion(
+        &self,
+        info: &RequestInfo,
+        forwarded: ForwardedIdentity<'_>,
+    ) -> Option<HeaderValue> {
+        self.assertions.token(forwarded, info, forwarded.caller.roles(&self.rules.roles))
     }
 }
 

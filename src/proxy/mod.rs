@@ -4,6 +4,8 @@ mod app_cookie;
 mod assertion;
 mod body;
 mod connect;
+mod connection_auth;
+mod exchange;
 mod forwarded_identity;
 mod identity_headers;
 mod pool;
@@ -29,13 +31,15 @@ pub use assertion::Assertions;
 pub use body::Body;
 use body::PooledBody;
 pub use connect::BUFFER_BYTES;
+use connection_auth::Sender;
+use exchange::Protocol;
 pub use forwarded_identity::ForwardedIdentity;
 use identity_headers::IdentityHeaders;
-use pool::{HttpVersion, Pool};
+use pool::Pool;
 use scrub::Scrubber;
 use upload::RequestBody;
-pub use watched::AccessWatch;
-use watched::Watched;
+pub use watched::{AccessWatch, Stream, StreamEnd};
+use watched::{ClientActivity, Watched};
 
 const X_FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 
@@ -61,8 +65,8 @@ impl Proxy {
         mut head: Parts,
         body: Incoming,
         info: &RequestInfo,
-        subject: Option<ForwardedIdentity<'_>>,
-        watch: impl Fn() -> Option<AccessWatch>,
+        identity: Option<ForwardedIdentity<'_>>,
+        watch: impl Fn(Stream) -> AccessWatch,
     ) -> Result<Response<Body>, Fault> {
         let route = permit.route();
         let Forwarding { upstream, max_body, .. } = route.forwarding;
@@ -75,12 +79,12 @@ impl Proxy {
         let client_side = (is_websocket(&head) && body.is_end_stream())
             .then(|| head.extensions.remove())
             .flatten();
-        let version = match client_side {
-            Some(_) => HttpVersion::Http1,
-            None if is_grpc(&head) => HttpVersion::Http2,
-            None => HttpVersion::Any,
+        let protocol = match client_side {
+            Some(_) => Protocol::Upgrade,
+            None if is_grpc(&head) => Protocol::Grpc,
+            None => Protocol::Http,
         };
-        self.rewrite(&mut head.headers, route, info, subject);
+        self.rewrite(&mut head.headers, route, info, identity);
         if client_side.is_some() {
             tunnel::announce(&mut head.headers);
         }
@@ -89,20 +93,26 @@ impl Proxy {
         }
 
         let body = RequestBody::new(body, max_body, &self.scrubber, &watch);
+        let sender = Sender { info, identity: identity.map(|identity| identity.caller.identity) };
         let (mut response, lease) =
-            pool.send(Request::from_parts(head, body), version, &watch).await?;
+            exchange::send(pool, Request::from_parts(head, body), protocol, sender, &watch).await?;
         let app_side = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
             .then(|| tunnel::accepted(&mut response));
         *response.version_mut() = http::Version::HTTP_11;
         self.scrubber.response(response.headers_mut());
         match (app_side, client_side) {
             (None, _) => {
-                Ok(response
-                    .map(|body| Body::App(Watched::new(PooledBody::new(body, lease), watch))))
+                let (head, body) = response.into_parts();
+                let watch =
+                    || watch(Stream { is_endless: is_event_stream(&head.headers), activity: None });
+                let body = Body::App(Watched::new(PooledBody::new(body, lease), watch));
+                Ok(Response::from_parts(head, body))
             }
             (Some(Some(app_side)), Some(client_side)) => {
                 tunnel::announce(response.headers_mut());
-                tokio::spawn(tunnel::run(client_side, app_side, watch()));
+                let activity = ClientActivity::default();
+                let watch = watch(Stream { is_endless: true, activity: Some(activity.clone()) });
+                tokio::spawn(tunnel::run(client_side, app_side, watch, activity));
                 Ok(response.map(|_| Body::Own(bytes::Bytes::new())))
             }
             (Some(_), _) => {
@@ -118,7 +128,7 @@ impl Proxy {
         headers: &mut HeaderMap,
         route: &Route,
         info: &RequestInfo,
-        subject: Option<ForwardedIdentity<'_>>,
+        identity: Option<ForwardedIdentity<'_>>,
     ) {
         self.scrubber.request(headers, info.proxied);
         headers.reserve(10);
@@ -136,7 +146,7 @@ impl Proxy {
         {
             headers.insert(X_FORWARDED_PREFIX, prefix);
         }
-        self.identity.write(headers, route, info, subject);
+        self.identity.write(headers, route, info, identity);
     }
 
     /// Whether a header must never reach the app from a client, whoever passes it on.
@@ -156,7 +166,17 @@ pub async fn probe(upstream: &crate::config::Upstream) -> Result<(), String> {
         .http1()
         .await
         .map(drop)
-        .map_err(|fault| fault.cause.unwrap_or_default())
+        .map_err(|fault| fault.cause.unwrap_or_default().into())
+}
+
+/// Server-sent events, or a camera's stream of images.
+fn is_event_stream(headers: &HeaderMap) -> bool {
+    let kind =
+        headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let kind = kind.split(';').next().unwrap_or_default().trim();
+    ["text/event-stream", "multipart/x-mixed-replace"]
+        .iter()
+        .any(|endless| kind.eq_ignore_ascii_case(endless))
 }
 
 /// A body whose length two parsers could read differently is how requests get smuggled.
@@ -178,12 +198,10 @@ fn check_framing(headers: &HeaderMap) -> Result<(), Fault> {
     }
 }
 
-/// Segments are counted rather than compared, as the client may have percent-encoded the prefix.
 fn target_for_app(head: &Parts, forwarding: &Forwarding) -> Result<Uri, Fault> {
-    let (path, query) =
-        (head.uri.path(), head.uri.query().map_or(String::new(), |query| format!("?{query}")));
-    let segments =
-        forwarding.strip_prefix.as_ref().map_or(0, |prefix| prefix.0.matches('/').count());
-    let rest = path.match_indices('/').nth(segments).map_or("/", |(at, _)| &path[at..]);
-    [rest, &query].concat().parse().map_err(|_| Fault::bad_request("The address is not valid."))
+    let query = head.uri.query().map_or(String::new(), |query| format!("?{query}"));
+    [forwarding.path_for_app(head.uri.path()), &query]
+        .concat()
+        .parse()
+        .map_err(|_| Fault::bad_request("The address is not valid."))
 }

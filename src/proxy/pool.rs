@@ -1,43 +1,26 @@
-//! Connections to one app. Each worker thread keeps its own, so that none waits for another.
+//! The open connections to one app. Each worker thread keeps its own, so that none waits for another.
 
 use std::collections::VecDeque;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
-use http::uri::{Authority, Scheme};
-use http::{HeaderValue, Request, Response, Uri, Version, header};
-use hyper::body::{Body as _, Incoming};
 use hyper::client::conn::{http1, http2};
 use parking_lot::Mutex;
 use thread_local::ThreadLocal;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::connect::Connector;
-use super::upload::{Progress, RequestBody};
-use super::watched::{AccessWatch, session_ended};
+use super::connection_auth::{Owner, Sender};
+use super::upload::RequestBody;
 use crate::config::{Address, Upstream};
-use crate::request::{Fault, causes, unbracketed};
+use crate::request::{Fault, unbracketed};
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
-const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
-/// Servers close idle connections after as little as two seconds, and may do so just as a request
-/// goes out. One that cannot be sent twice takes only a connection that is safely younger.
-const SAFE_IDLE_TIME: Duration = Duration::from_secs(1);
+pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 /// A connection to a name takes new requests for this long, so that traffic follows the name.
 const MAX_AGE_BY_NAME: Duration = Duration::from_secs(10);
-const WATCH_AFTER: Duration = Duration::from_secs(1);
 /// RFC 9113 §6.5.2 asks every server to allow this many.
 const STREAMS_PER_CONNECTION: usize = 100;
-
-/// The version of HTTP that a request needs.
-#[derive(Clone, Copy)]
-pub enum HttpVersion {
-    Any,
-    Http1,
-    Http2,
-}
 
 pub struct Pool {
     connector: Connector,
@@ -47,35 +30,49 @@ pub struct Pool {
 
 /// The locks are there for the sweep, and are otherwise never contended.
 #[derive(Default)]
-struct Local {
-    /// Each with the time since which it is idle, oldest first.
-    idle: Mutex<VecDeque<(Connection, Instant)>>,
+pub struct Local {
+    /// HTTP/1 connections that any client may use, oldest first.
+    shared: Mutex<VecDeque<Idle>>,
+    /// HTTP/1 connections that one client has authenticated, oldest first.
+    owned: Mutex<VecDeque<Idle>>,
     /// Each stream holds a reference to its connection, which is how they are counted.
-    multiplexed: Mutex<Vec<Arc<Connection<http2::SendRequest<RequestBody>>>>>,
+    multiplexed: Mutex<Vec<Arc<Http2Connection>>>,
     connecting: tokio::sync::Mutex<()>,
 }
 
-struct Connection<S = http1::SendRequest<RequestBody>> {
-    sender: S,
+struct Idle {
+    connection: Http1Connection,
+    since: Instant,
+}
+
+pub struct Http1Connection {
+    pub sender: http1::SendRequest<RequestBody>,
+    /// Once set, the connection never serves another client.
+    pub owner: Option<Box<Owner>>,
+    opened: Instant,
+}
+
+pub struct Http2Connection {
+    pub sender: http2::SendRequest<RequestBody>,
     opened: Instant,
 }
 
 /// A connection in use. Dropping an HTTP/1 connection closes it.
-pub struct Lease(Leased);
-
-enum Leased {
-    Whole(Connection, Arc<Local>),
-    Stream(Arc<Connection<http2::SendRequest<RequestBody>>>),
+pub enum Lease {
+    /// With the pool to go back to, or `None` if it is to be closed after this answer.
+    Http1(Http1Connection, Option<Arc<Local>>),
+    Http2(Arc<Http2Connection>),
 }
 
 impl Lease {
     pub fn release(self) {
-        let Leased::Whole(connection, home) = self.0 else { return };
-        let mut idle = home.idle.lock();
+        let Self::Http1(connection, Some(home)) = self else { return };
+        let mut idle =
+            if connection.owner.is_some() { home.owned.lock() } else { home.shared.lock() };
         if idle.len() >= MAX_IDLE_CONNECTIONS {
             idle.pop_front();
         }
-        idle.push_back((connection, Instant::now()));
+        idle.push_back(Idle { connection, since: Instant::now() });
     }
 }
 
@@ -91,217 +88,103 @@ impl Pool {
         Self { connector: Connector::new(upstream), max_age, local: ThreadLocal::new() }
     }
 
-    pub async fn send(
-        &self,
-        mut request: Request<RequestBody>,
-        version: HttpVersion,
-        watch: impl Fn() -> Option<AccessWatch>,
-    ) -> Result<(Response<Incoming>, Lease), Fault> {
-        let multiplex = match (&self.connector.upstream.address, version) {
-            (_, HttpVersion::Http1) | (Address::Http(_), _) => false,
-            (Address::H2c(_), _) | (_, HttpVersion::Http2) => true,
-            (_, HttpVersion::Any) => false,
-        };
-        if multiplex {
-            self.address_for_http2(&mut request)?
-        } else {
-            frame_for_http1(&mut request)
-        }
-        let progress = request.body().progress();
-        let repeatable = request.method().is_idempotent() && request.body().is_end_stream();
+    pub fn upstream(&self) -> &Upstream {
+        &self.connector.upstream
+    }
 
-        let mut reused =
-            self.reuse(multiplex, if repeatable { MAX_IDLE_TIME } else { SAFE_IDLE_TIME });
-        loop {
-            let (may_retry, copy) = (
-                reused.is_some(),
-                (reused.is_some() && repeatable).then(|| bodiless_copy(&request)),
-            );
-            let mut lease = match reused.take() {
-                Some(lease) => lease,
-                None => Box::pin(self.connect(multiplex)).await?,
-            };
-            let answer = match &mut lease.0 {
-                Leased::Whole(connection, _) => {
-                    self.await_head(
-                        connection.sender.try_send_request(request),
-                        progress.as_deref(),
-                        &watch,
-                    )
-                    .await
-                }
-                Leased::Stream(connection) => {
-                    Box::pin(self.await_head(
-                        connection.sender.clone().try_send_request(request),
-                        progress.as_deref(),
-                        &watch,
-                    ))
-                    .await
-                }
-            };
-            let mut error = match answer? {
-                Ok(response) => return Ok((response, lease)),
-                Err(error) => error,
-            };
-            // hyper returns the request only if none of it was written, so any method may be sent again.
-            let again = error
-                .take_message()
-                .or(copy.filter(|_| !error.error().is_parse()))
-                .filter(|_| may_retry);
-            request = again.ok_or_else(|| self.fault_for(error.error(), progress.as_deref()))?;
+    /// The connection that this sender has authenticated, if it is still open.
+    pub fn reuse_owned(&self, sender: Sender<'_>, max_idle: Duration) -> Option<Lease> {
+        let local = self.local.get()?;
+        let mut owned = local.owned.lock();
+        if owned.is_empty() {
+            return None;
         }
+        let owner = sender.as_owner();
+        let fits = |connection: &Http1Connection| connection.owner.as_deref() == Some(&owner);
+        Some(Lease::Http1(take_newest(&mut owned, max_idle, fits)?, Some(local.clone())))
+    }
+
+    pub fn reuse_http1(&self, max_idle: Duration) -> Option<Lease> {
+        let (local, now) = (self.local.get()?, Instant::now());
+        let fits = |connection: &Http1Connection| now - connection.opened < self.max_age;
+        Some(Lease::Http1(
+            take_newest(&mut local.shared.lock(), max_idle, fits)?,
+            Some(local.clone()),
+        ))
+    }
+
+    pub fn reuse_http2(&self) -> Option<Lease> {
+        let all = self.local.get()?.multiplexed.lock();
+        let has_room = |connection: &&Arc<Http2Connection>| {
+            connection.sender.is_ready()
+                && connection.opened.elapsed() < self.max_age
+                && Arc::strong_count(connection) <= STREAMS_PER_CONNECTION
+        };
+        all.iter().find(has_room).cloned().map(Lease::Http2)
+    }
+
+    pub async fn connect_http1(&self) -> Result<Lease, Fault> {
+        let connection = Http1Connection {
+            sender: self.connector.http1().await?,
+            owner: None,
+            opened: Instant::now(),
+        };
+        Ok(Lease::Http1(connection, Some(self.local.get_or_default().clone())))
+    }
+
+    pub async fn connect_shared_http2(&self) -> Result<Lease, Fault> {
+        // Requests that come together share one new connection, but do not queue up behind failures.
+        let local = self.local.get_or_default().clone();
+        let _turn =
+            tokio::time::timeout(self.upstream().connect_timeout, local.connecting.lock()).await;
+        if let Some(lease) = self.reuse_http2() {
+            return Ok(lease);
+        }
+        let connection = self.open_http2().await?;
+        local.multiplexed.lock().push(connection.clone());
+        Ok(Lease::Http2(connection))
+    }
+
+    /// A connection for one request, which closes after it.
+    pub async fn connect_single_http2(&self) -> Result<Lease, Fault> {
+        self.open_http2().await.map(Lease::Http2)
     }
 
     pub fn sweep(&self) {
+        let is_usable = |idle: &Idle| {
+            !idle.connection.sender.is_closed() && idle.since.elapsed() < MAX_IDLE_TIME
+        };
         for local in &self.local {
-            local.idle.lock().retain(|(connection, since)| {
-                !connection.sender.is_closed()
-                    && since.elapsed() < MAX_IDLE_TIME
-                    && connection.opened.elapsed() < self.max_age
-            });
+            local
+                .shared
+                .lock()
+                .retain(|idle| is_usable(idle) && idle.connection.opened.elapsed() < self.max_age);
+            local.owned.lock().retain(is_usable);
             local.multiplexed.lock().retain(|connection| {
                 !connection.sender.is_closed() && connection.opened.elapsed() < self.max_age
             });
         }
     }
 
-    fn reuse(&self, multiplex: bool, max_idle: Duration) -> Option<Lease> {
-        let (local, now) = (self.local.get()?, Instant::now());
-        if multiplex {
-            let all = local.multiplexed.lock();
-            let mut open = all.iter().filter(|connection| {
-                connection.sender.is_ready() && now - connection.opened < self.max_age
-            });
-            return open
-                .find(|connection| Arc::strong_count(connection) <= STREAMS_PER_CONNECTION)
-                .map(|connection| Lease(Leased::Stream(connection.clone())));
-        }
-        let mut idle = local.idle.lock();
-        // A connection that is not ready has closed, or is still busy with an upload that was answered early.
-        let newest = idle.iter().rposition(|(connection, _)| {
-            connection.sender.is_ready() && now - connection.opened < self.max_age
-        });
-        let newest = newest.filter(|&at| now - idle[at].1 < max_idle)?;
-        idle.remove(newest).map(|(connection, _)| Lease(Leased::Whole(connection, local.clone())))
-    }
-
-    async fn connect(&self, multiplex: bool) -> Result<Lease, Fault> {
-        let local = self.local.get_or_default().clone();
-        if !multiplex {
-            return Ok(Lease(Leased::Whole(
-                Connection { sender: self.connector.http1().await?, opened: Instant::now() },
-                local,
-            )));
-        }
-        // Requests that come together share one new connection, but do not queue up behind failures.
-        let turn =
-            tokio::time::timeout(self.connector.upstream.connect_timeout, local.connecting.lock())
-                .await;
-        if let Some(lease) = self.reuse(true, MAX_IDLE_TIME) {
-            return Ok(lease);
-        }
-        let connection =
-            Arc::new(Connection { sender: self.connector.http2().await?, opened: Instant::now() });
-        local.multiplexed.lock().push(connection.clone());
-        drop(turn);
-        Ok(Lease(Leased::Stream(connection)))
-    }
-
-    /// Waits for the answer's head. The caller's access is watched only after the first second, which
-    /// saves that cost for nearly all requests.
-    async fn await_head<T>(
-        &self,
-        answer: impl Future<Output = T>,
-        upload: Option<&Mutex<Progress>>,
-        watch: impl Fn() -> Option<AccessWatch>,
-    ) -> Result<T, Fault> {
-        let (mut answer, since) = (pin!(answer), Instant::now());
-        if let Ok(answer) = timeout_at(
-            since + WATCH_AFTER.min(self.connector.upstream.response_timeout),
-            &mut answer,
-        )
-        .await
-        {
-            return Ok(answer);
-        }
-        Box::pin(async {
-            tokio::select! {
-                answer = self.wait_for(answer, since, upload) => answer,
-                Some(()) = OptionFuture::from(watch()) => Err(session_ended()),
-            }
-        })
-        .await
-    }
-
-    /// The response timeout starts anew whenever the upload moves, so it limits no upload's size.
-    async fn wait_for<T>(
-        &self,
-        mut answer: impl Future<Output = T> + Unpin,
-        mut since: Instant,
-        upload: Option<&Mutex<Progress>>,
-    ) -> Result<T, Fault> {
-        let Upstream { address, response_timeout, .. } = &self.connector.upstream;
-        loop {
-            if let Ok(answer) = timeout_at(since + *response_timeout, &mut answer).await {
-                return Ok(answer);
-            }
-            match upload.map(Mutex::lock) {
-                Some(progress) if progress.last_moved > since => since = progress.last_moved,
-                Some(progress) if progress.waiting_for_client => return Err(Fault::client_slow()),
-                _ => {
-                    return Err(Fault::app_slow(format!(
-                        "{address} did not answer within `response_timeout`"
-                    )));
-                }
-            }
-        }
-    }
-
-    fn fault_for(&self, error: &hyper::Error, upload: Option<&Mutex<Progress>>) -> Fault {
-        let of_client = upload.and_then(|progress| progress.lock().fault.take());
-        of_client.unwrap_or_else(|| {
-            Fault::app_down(format!(
-                "no answer from {}: {}",
-                self.connector.upstream.address,
-                causes(error)
-            ))
-        })
-    }
-
-    /// HTTP/2 carries the host in the target.
-    fn address_for_http2(&self, request: &mut Request<RequestBody>) -> Result<(), Fault> {
-        let mut target = std::mem::take(request.uri_mut()).into_parts();
-        target.scheme = Some(if matches!(self.connector.upstream.address, Address::Https(..)) {
-            Scheme::HTTPS
-        } else {
-            Scheme::HTTP
-        });
-        target.authority = request
-            .headers_mut()
-            .remove(header::HOST)
-            .and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        *request.uri_mut() =
-            Uri::from_parts(target).map_err(|_| Fault::bad_request("The address is not valid."))?;
-        *request.version_mut() = Version::HTTP_2;
-        Ok(())
+    async fn open_http2(&self) -> Result<Arc<Http2Connection>, Fault> {
+        Ok(Arc::new(Http2Connection {
+            sender: self.connector.http2().await?,
+            opened: Instant::now(),
+        }))
     }
 }
 
-/// Without an explicit `Transfer-Encoding`, hyper would drop a GET's body of unknown length.
-fn frame_for_http1(request: &mut Request<RequestBody>) {
-    *request.version_mut() = Version::HTTP_11;
-    if request.body().size_hint().exact().is_none() {
-        request
-            .headers_mut()
-            .insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+fn take_newest(
+    idle: &mut VecDeque<Idle>,
+    max_idle: Duration,
+    fits: impl Fn(&Http1Connection) -> bool,
+) -> Option<Http1Connection> {
+    // A connection that is not ready has closed, or is still busy with an upload that was answered early.
+    let newest = idle
+        .iter()
+        .rposition(|idle| idle.connection.sender.is_ready() && fits(&idle.connection))?;
+    if idle[newest].since.elapsed() >= max_idle {
+        return None;
     }
-}
-
-fn bodiless_copy(request: &Request<RequestBody>) -> Request<RequestBody> {
-    let mut copy = Request::default();
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.version_mut() = request.version();
-    *copy.headers_mut() = request.headers().clone();
-    copy
+    idle.remove(newest).map(|idle| idle.connection)
 }

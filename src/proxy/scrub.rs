@@ -6,7 +6,9 @@ use foldhash::HashSet;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::config::Config;
-use crate::request::list_items;
+use crate::request::{
+    DESTINATION, fold_header_name as fold, is_well_known_identity_header, list_items,
+};
 use crate::session::{Cookies, cookie_pairs};
 
 /// Never taken from a client: apps let these replace the path or method that the rules saw.
@@ -22,18 +24,23 @@ const OVERRIDES: [&str; 9] = [
     "x-request-id",
     "proxy",
 ];
-const IDENTITY_PREFIXES: [&str; 2] = ["x-auth-request-", "remote-"];
 
 pub struct Scrubber {
     /// Folded names.
     forbidden: HashSet<Box<str>>,
+    /// `pass_headers`.
+    passed: Vec<HeaderName>,
     cookies: Arc<Cookies>,
 }
 
 impl Scrubber {
     pub fn new(config: &Config, cookies: Arc<Cookies>) -> Self {
         let names = config.header_names.iter().map(HeaderName::as_str).chain(OVERRIDES);
-        Self { forbidden: names.map(|name| fold(name).into()).collect(), cookies }
+        Self {
+            forbidden: names.map(|name| fold(name).into()).collect(),
+            passed: config.pass_headers.clone(),
+            cookies,
+        }
     }
 
     /// `proxied` says whether the peer is a trusted proxy.
@@ -53,6 +60,7 @@ impl Scrubber {
             self.is_forbidden(name.as_str(), false)
                 || name == header::COOKIE
                 || name == header::HOST
+                || name == DESTINATION
         });
     }
 
@@ -81,7 +89,8 @@ impl Scrubber {
             folded.starts_with("x-forwarded-") || matches!(&*folded, "forwarded" | "x-real-ip");
         forwarding && !(proxied && folded == name)
             || self.forbidden.contains(&*folded)
-            || IDENTITY_PREFIXES.iter().any(|prefix| folded.starts_with(prefix))
+            || is_well_known_identity_header(&folded)
+                && !self.passed.iter().any(|passed| passed == name)
     }
 }
 
@@ -103,14 +112,6 @@ pub fn set_cookie_pairs(
         Ok(joined) if !joined.is_empty() => headers.insert(header::COOKIE, joined),
         _ => headers.remove(header::COOKIE),
     };
-}
-
-/// CGI-style servers turn all punctuation into `_`, so to them these names are all the same.
-fn fold(name: &str) -> std::borrow::Cow<'_, str> {
-    if name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
-        return name.into();
-    }
-    name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into()
 }
 
 /// Removes the hop-by-hop headers (RFC 9110 §7.6.1) and those that `unwanted` picks.

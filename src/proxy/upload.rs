@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::scrub::Scrubber;
-use super::watched::{AccessWatch, Broken, Watched, session_ended};
+use super::watched::{AccessWatch, Broken, ClientActivity, Stream, Watched, session_ended};
 use crate::request::Fault;
 
 pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
@@ -24,6 +24,7 @@ struct Upload {
     bytes_left: u64,
     scrubber: Arc<Scrubber>,
     progress: Arc<Mutex<Progress>>,
+    activity: ClientActivity,
 }
 
 /// How an upload is going, which decides whose fault a timeout or an error is.
@@ -38,19 +39,22 @@ impl RequestBody {
         body: Incoming,
         limit: Option<u64>,
         scrubber: &Arc<Scrubber>,
-        watch: impl Fn() -> Option<AccessWatch>,
+        watch: impl FnOnce(Stream) -> AccessWatch,
     ) -> Self {
-        Self((!body.is_end_stream()).then(|| {
-            Box::new(Upload {
-                bytes_left: limit.unwrap_or(u64::MAX),
-                scrubber: scrubber.clone(),
-                progress: Arc::new(
-                    Progress { last_moved: Instant::now(), waiting_for_client: false, fault: None }
-                        .into(),
-                ),
-                body: Watched::new(body, watch),
-            })
-        }))
+        if body.is_end_stream() {
+            return Self(None);
+        }
+        let activity = ClientActivity::default();
+        let stream = Stream { is_endless: false, activity: Some(activity.clone()) };
+        let progress =
+            Progress { last_moved: Instant::now(), waiting_for_client: false, fault: None };
+        Self(Some(Box::new(Upload {
+            body: Watched::new(body, || watch(stream)),
+            bytes_left: limit.unwrap_or(u64::MAX),
+            scrubber: scrubber.clone(),
+            progress: Arc::new(progress.into()),
+            activity,
+        })))
     }
 
     pub fn progress(&self) -> Option<Arc<Mutex<Progress>>> {
@@ -66,6 +70,7 @@ impl Upload {
             Some(Err(Broken::AccessEnded)) => return Poll::Ready(Err(session_ended())),
             Some(Err(Broken::Failed(_))) => return Poll::Ready(Err(Fault::broken_body())),
         };
+        self.activity.note();
         let length = frame.data_ref().map_or(0, Bytes::len) as u64;
         self.bytes_left = self.bytes_left.checked_sub(length).ok_or_else(Fault::body_too_large)?;
         if let Some(trailers) = frame.trailers_mut() {

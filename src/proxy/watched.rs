@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
@@ -12,8 +13,39 @@ use tokio::task::AbortHandle;
 
 use crate::request::Fault;
 
-/// Resolves when the caller who was admitted would no longer be.
-pub type AccessWatch = BoxFuture<'static, ()>;
+/// Resolves when a stream is to be closed.
+pub type AccessWatch = BoxFuture<'static, StreamEnd>;
+
+#[derive(Clone, Copy)]
+pub enum StreamEnd {
+    /// The caller who was admitted would no longer be.
+    AccessEnded,
+    /// The gateway is stopping, and the stream would never end by itself.
+    Shutdown,
+}
+
+/// What the watch of a stream needs to know about it.
+#[derive(Default)]
+pub struct Stream {
+    /// A WebSocket or an event stream. It has no end of its own, and its client reconnects.
+    pub is_endless: bool,
+    /// For a stream on which the client sends.
+    pub activity: Option<ClientActivity>,
+}
+
+/// Whether the client has sent something since the watch last looked.
+#[derive(Clone, Default)]
+pub struct ClientActivity(Arc<AtomicBool>);
+
+impl ClientActivity {
+    pub fn note(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    pub fn take(&self) -> bool {
+        self.0.swap(false, Ordering::Relaxed)
+    }
+}
 
 /// A body of known length up to this is over too soon to be worth watching.
 const SMALL: u64 = 64 * 1024;
@@ -25,8 +57,11 @@ pub enum Watched<B> {
     By(AbortHandle, Arc<Mutex<Slot<B>>>),
 }
 
-/// The body and the task that reads it. `None` once access has ended.
-pub struct Slot<B>(Option<(B, Waker)>);
+pub enum Slot<B> {
+    /// The body, and the task that reads it.
+    Open(B, Waker),
+    Closed(StreamEnd),
+}
 
 pub enum Broken {
     AccessEnded,
@@ -43,13 +78,17 @@ pub fn is_stream(body: &impl Body) -> bool {
 }
 
 impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watched<B> {
-    pub fn new(body: B, watch: impl FnOnce() -> Option<AccessWatch>) -> Self {
-        let Some(watch) = is_stream(&body).then(watch).flatten() else { return Self::Not(body) };
-        let slot = Arc::new(Mutex::new(Slot(Some((body, Waker::noop().clone())))));
-        let watched = slot.clone();
+    pub fn new(body: B, watch: impl FnOnce() -> AccessWatch) -> Self {
+        if !is_stream(&body) {
+            return Self::Not(body);
+        }
+        let slot = Arc::new(Mutex::new(Slot::Open(body, Waker::noop().clone())));
+        let (watch, watched) = (watch(), slot.clone());
         let task = tokio::spawn(async move {
-            watch.await;
-            if let Some((_, reader)) = watched.lock().0.take() {
+            let end = watch.await;
+            if let Slot::Open(_, reader) =
+                std::mem::replace(&mut *watched.lock(), Slot::Closed(end))
+            {
                 reader.wake();
             }
         });
@@ -62,12 +101,13 @@ impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watch
     ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         match self {
             Self::Not(body) => Pin::new(body).poll_frame(cx).map_err(Broken::Failed),
-            Self::By(_, slot) => match &mut slot.lock().0 {
-                Some((body, reader)) => {
+            Self::By(_, slot) => match &mut *slot.lock() {
+                Slot::Open(body, reader) => {
                     reader.clone_from(cx.waker());
                     Pin::new(body).poll_frame(cx).map_err(Broken::Failed)
                 }
-                None => Poll::Ready(Some(Err(Broken::AccessEnded))),
+                Slot::Closed(StreamEnd::AccessEnded) => Poll::Ready(Some(Err(Broken::AccessEnded))),
+                Slot::Closed(StreamEnd::Shutdown) => Poll::Ready(None),
             },
         }
     }
@@ -80,13 +120,14 @@ impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watch
         self.inspect(B::size_hint)
     }
 
-    /// The default once access has ended, so that the reader polls again and gets the error.
+    /// The default once the stream is closed, so that the reader polls again and learns how it ended.
     fn inspect<T: Default>(&self, property: impl Fn(&B) -> T) -> T {
         match self {
             Self::Not(body) => property(body),
-            Self::By(_, slot) => {
-                slot.lock().0.as_ref().map(|(body, _)| property(body)).unwrap_or_default()
-            }
+            Self::By(_, slot) => match &*slot.lock() {
+                Slot::Open(body, _) => property(body),
+                Slot::Closed(_) => T::default(),
+            },
         }
     }
 }

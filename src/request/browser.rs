@@ -36,11 +36,11 @@ pub fn is_write(head: &Parts) -> bool {
 /// The method that a CORS preflight asks about, if the request is one.
 pub fn preflight_method(head: &Parts) -> Option<&str> {
     let has = |name| head.headers.contains_key(name);
-    let is_preflight =
-        head.method == Method::OPTIONS && has(header::ORIGIN) && !has(header::UPGRADE);
-    is_preflight
-        .then(|| head.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok())
-        .flatten()
+    let is_handshake = has(header::UPGRADE) || has(header::SEC_WEBSOCKET_VERSION);
+    if head.method != Method::OPTIONS || !has(header::ORIGIN) || is_handshake {
+        return None;
+    }
+    head.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok()
 }
 
 /// Which page made the browser send a request.

@@ -15,9 +15,11 @@ pub struct Fault {
     pub title: &'static str,
     pub sentence: Cow<'static, str>,
     /// For the log alone.
-    pub cause: Option<String>,
+    pub cause: Option<Box<str>>,
     /// Where a "Try again" button leads.
-    pub retry: Option<String>,
+    pub retry: Option<Box<str>>,
+    /// Where a "Sign in again" button leads.
+    pub sign_in: Option<Box<str>>,
     /// The header that its status calls for.
     pub header: Option<Box<(HeaderName, HeaderValue)>>,
 }
@@ -38,16 +40,21 @@ impl Fault {
             sentence: sentence.into(),
             cause: None,
             retry: None,
+            sign_in: None,
             header: None,
         }
     }
 
     pub fn because(self, cause: impl Display) -> Self {
-        Self { cause: Some(cause.to_string()), ..self }
+        Self { cause: Some(cause.to_string().into()), ..self }
     }
 
     pub fn retry_at(self, url: String) -> Self {
-        Self { retry: Some(url), ..self }
+        Self { retry: Some(url.into()), ..self }
+    }
+
+    pub fn offer_sign_in(self, url: String) -> Self {
+        Self { sign_in: Some(url.into()), ..self }
     }
 
     fn with_header(self, name: HeaderName, value: HeaderValue) -> Self {

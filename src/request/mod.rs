@@ -1,13 +1,16 @@
 //! What Doorward knows about a request once it is parsed, and the ways a request can fail.
 
 mod browser;
+mod destination;
 mod fault;
 mod forwarded;
 mod id;
+mod identity_headers;
 mod origin;
 mod params;
 
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -15,9 +18,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use ipnet::IpNet;
 
 pub use browser::{Initiator, is_browser, is_navigation, is_write, preflight_method};
+pub use destination::{DESTINATION, Destination};
 pub use fault::{Fault, causes};
 pub use forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 pub use id::{X_REQUEST_ID, traceparent};
+pub use identity_headers::{fold_header_name, is_well_known_identity_header};
 pub use origin::{Host, HostPattern, Origin, Scheme, is_loopback, unbracketed};
 pub use params::{Params, with_query};
 
@@ -30,6 +35,8 @@ const MAX_TARGET_BYTES: usize = 16 * 1024;
 
 /// The other end of a connection.
 pub struct Peer {
+    /// Tells this connection from every other of the process.
+    connection: u64,
     pub address: IpAddr,
     /// The address as a header value, made once for all requests of the connection.
     pub text: HeaderValue,
@@ -39,7 +46,8 @@ impl Peer {
     pub fn new(address: IpAddr) -> Self {
         let address = address.to_canonical();
         let text = HeaderValue::try_from(address.to_string()).expect("an address is ASCII");
-        Self { address, text }
+        static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
+        Self { connection: CONNECTIONS.fetch_add(1, Ordering::Relaxed), address, text }
     }
 
     pub fn is_within(&self, networks: &[IpNet]) -> bool {
@@ -52,7 +60,10 @@ impl Peer {
 pub struct HadFragment;
 
 /// The facts that rules and the app rely on, settled once so that both see the same.
+#[derive(Clone)]
 pub struct RequestInfo {
+    /// Identifies the connection that the request came on.
+    pub connection: u64,
     pub id: HeaderValue,
     pub client: IpAddr,
     pub scheme: Scheme,
@@ -77,6 +88,7 @@ impl RequestInfo {
         refuse_bad_target(head)?;
         let mut info = Self {
             id,
+            connection: peer.connection,
             client: peer.address,
             scheme,
             host: host(head)?,

@@ -26,6 +26,8 @@ use crate::request::Peer;
 /// On HTTP/1 the parser also stops at 100 fields.
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 const MAX_STREAMS: u32 = 200;
+/// How much of an HTTP/2 upload may wait for the app to read it.
+const STREAM_WINDOW: u32 = 512 * 1024;
 /// For the TLS handshake.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 
@@ -109,6 +111,10 @@ async fn http2(
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(60));
     builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
+    // Every stream has room of its own, so that an upload that the app does not read holds up no other.
+    builder
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
     let service = service_fn(|request: Request<Incoming>| {
         let (client, slot) =
             (client.clone(), client.current.load().streams.clone().try_acquire_owned());

@@ -14,7 +14,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use futures_util::future::{OptionFuture, join_all};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -25,8 +24,9 @@ use crate::gateway::Gateway;
 use crate::store::StoreError;
 pub use listener::{accept, listen, raise_descriptor_limit};
 pub use reload::Reloader;
-pub use signals::stop_signal;
+pub use signals::StopSignals;
 use worker::Worker;
+pub use worker::Workers;
 
 /// Under the 30 seconds that Kubernetes allows by default.
 const DRAIN: Duration = Duration::from_secs(25);
@@ -36,8 +36,7 @@ const SWEEP_EVERY: Duration = Duration::from_secs(10);
 pub struct Server {
     listener: TcpListener,
     admin: Option<TcpListener>,
-    gateway: ArcSwap<Gateway>,
-    workers: Vec<Worker>,
+    pub workers: Arc<Workers>,
 }
 
 impl Server {
@@ -52,19 +51,18 @@ impl Server {
         if let Err(refused @ StoreError::Refused(_)) = gateway.services.storage.ping().await {
             return Err(io::Error::other(refused.to_string()));
         }
-        let workers =
-            (0..count).map(|_| Worker::start(gateway.clone())).collect::<io::Result<_>>()?;
-        Ok(Self { listener, admin, gateway: ArcSwap::new(gateway), workers })
+        Ok(Self { listener, admin, workers: Workers::start(gateway, count)?.into() })
     }
 
-    /// Serves until `stop` resolves, then lets the requests under way finish.
+    /// Serves until `stop` resolves, then closes WebSockets and event streams and lets the other
+    /// requests finish.
     pub async fn run(
         self,
         reloader: Option<Reloader>,
         stop: impl Future<Output = ()>,
     ) -> io::Result<()> {
-        let gateway = self.gateway.load_full();
-        let (address, workers) = (self.listener.local_addr()?, self.workers.len());
+        let gateway = self.workers.gateway.load_full();
+        let (address, workers) = (self.listener.local_addr()?, self.workers.all.len());
         let admin = self
             .admin
             .as_ref()
@@ -75,11 +73,9 @@ impl Server {
         gateway.warm_up();
         drop(gateway);
 
-        let reloads = OptionFuture::from(
-            reloader.map(|reloader| reloader.run(&self.gateway, |config| self.switch_to(config))),
-        );
+        let reloads = OptionFuture::from(reloader.map(|reloader| reloader.run(&self.workers)));
         let admin = OptionFuture::from(
-            self.admin.as_ref().map(|listener| admin::serve(listener, &self.gateway)),
+            self.admin.as_ref().map(|listener| admin::serve(listener, &self.workers.gateway)),
         );
         tokio::select! {
             () = self.serve() => {}
@@ -90,7 +86,8 @@ impl Server {
         }
         drop((self.listener, self.admin));
         tracing::info!("stopping once the requests under way are done");
-        let finished = join_all(self.workers.iter().map(Worker::drain));
+        self.workers.gateway.load().close_endless_streams();
+        let finished = join_all(self.workers.all.iter().map(Worker::drain));
         if tokio::time::timeout(DRAIN, finished).await.is_err() {
             tracing::warn!("some connections were still busy after 25 seconds, and are closed");
         }
@@ -104,15 +101,15 @@ impl Server {
     }
 
     async fn serve(&self) {
-        let slots = Arc::new(Semaphore::new(self.gateway.load().config.max_connections));
+        let slots = Arc::new(Semaphore::new(self.workers.gateway.load().config.max_connections));
         let mut last_warning = None::<std::time::Instant>;
-        for worker in self.workers.iter().cycle() {
+        for worker in self.workers.all.iter().cycle() {
             let (stream, peer) = accept(&self.listener).await;
             if let Ok(slot) = slots.clone().try_acquire_owned() {
                 worker.take(stream, peer, slot);
                 continue;
             }
-            connection::reject(stream, self.gateway.load().config.tls.is_some());
+            connection::reject(stream, self.workers.gateway.load().config.tls.is_some());
             if last_warning.is_none_or(|at| at.elapsed() > SWEEP_EVERY) {
                 tracing::warn!("`max_connections` is reached, so new connections are turned away");
                 last_warning = Some(std::time::Instant::now());
@@ -122,16 +119,8 @@ impl Server {
 
     async fn sweep(&self) {
         loop {
-            self.gateway.load_full().sweep().await;
+            self.workers.gateway.load_full().sweep().await;
             tokio::time::sleep(SWEEP_EVERY).await;
         }
-    }
-
-    /// Requests under way finish as they began, and the next on every connection gets the new config.
-    fn switch_to(&self, config: Config) {
-        let gateway = self.gateway.load().reload(config);
-        self.workers.iter().for_each(|worker| worker.switch_to(gateway.clone()));
-        gateway.warm_up();
-        self.gateway.store(gateway);
     }
 }

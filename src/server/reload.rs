@@ -8,11 +8,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::worker::Workers;
 use crate::config::{Config, ConfigSource};
-use crate::gateway::Gateway;
 use crate::telemetry;
 
 const POLL: Duration = Duration::from_millis(500);
@@ -32,8 +31,7 @@ impl Reloader {
         Ok(Self { hangups: signal(SignalKind::hangup())?, loaded: stamps(&files), source, files })
     }
 
-    /// Calls `switch_to` with each new config that can replace the one of `gateway`.
-    pub(super) async fn run(mut self, gateway: &ArcSwap<Gateway>, switch_to: impl Fn(Config)) {
+    pub(super) async fn run(mut self, workers: &Workers) {
         let mut last_seen = self.loaded.clone();
         loop {
             let asked = tokio::time::timeout(POLL, self.hangups.recv()).await.is_ok();
@@ -41,13 +39,12 @@ impl Reloader {
             // A file that is still being written could read as a config with its last rules missing.
             let settled = std::mem::replace(&mut last_seen, current.clone()) == current;
             if asked || settled && current != self.loaded {
-                let running = gateway.load().config.clone();
-                self.reload(&running, &switch_to, current).await;
+                self.reload(workers, current).await;
             }
         }
     }
 
-    async fn reload(&mut self, running: &Config, switch_to: impl Fn(Config), before: Vec<Stamp>) {
+    async fn reload(&mut self, workers: &Workers, before: Vec<Stamp>) {
         let source = self.source.clone();
         let Ok((loaded, files)) =
             tokio::task::spawn_blocking(move || source.load_noting_files()).await
@@ -60,8 +57,9 @@ impl Reloader {
         self.loaded = files.iter().map(|file| known(file).unwrap_or_else(|| stamp(file))).collect();
         self.files = files;
 
+        let running = workers.gateway.load().config.clone();
         let causes: Vec<_> = match &loaded {
-            Ok(config) => needing_restart(running, config)
+            Ok(config) => needing_restart(&running, config)
                 .map(|key| format!("`{key}` changes only with a restart"))
                 .collect(),
             Err(report) => report.0.iter().map(|error| error.summary()).collect(),
@@ -70,7 +68,7 @@ impl Reloader {
         match loaded {
             Ok(config) if causes.is_empty() => {
                 telemetry::configure(config.log.level, config.log.format);
-                switch_to(config);
+                workers.switch_to(config);
                 tracing::info!("config reloaded");
             }
             _ => tracing::error!(

@@ -12,7 +12,29 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use super::connection;
 use super::serving::{Current, Serving};
 use super::socket::Socket;
+use crate::config::Config;
 use crate::gateway::Gateway;
+
+/// All workers, and the gateway that they serve.
+pub struct Workers {
+    pub gateway: ArcSwap<Gateway>,
+    pub all: Vec<Worker>,
+}
+
+impl Workers {
+    pub fn start(gateway: Arc<Gateway>, count: usize) -> io::Result<Self> {
+        let all = (0..count).map(|_| Worker::start(gateway.clone())).collect::<io::Result<_>>()?;
+        Ok(Self { gateway: ArcSwap::new(gateway), all })
+    }
+
+    /// Requests under way finish as they began, and the next on every connection gets the new config.
+    pub fn switch_to(&self, config: Config) {
+        let gateway = self.gateway.load().reload(config);
+        self.all.iter().for_each(|worker| worker.switch_to(gateway.clone()));
+        gateway.warm_up();
+        self.gateway.store(gateway);
+    }
+}
 
 pub struct Worker {
     runtime: Handle,
@@ -24,7 +46,7 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn start(gateway: Arc<Gateway>) -> io::Result<Self> {
+    fn start(gateway: Arc<Gateway>) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let streams = Arc::new(Semaphore::new(gateway.config.max_connections));
         let (alive, dropped) = oneshot::channel();
@@ -57,7 +79,7 @@ impl Worker {
         });
     }
 
-    pub fn switch_to(&self, gateway: Arc<Gateway>) {
+    fn switch_to(&self, gateway: Arc<Gateway>) {
         self.current.store(Serving::new(gateway, self.current.load().streams.clone()).into());
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::header_cache::HeaderCache;
 use super::opened::{AccountIdentity, OpenedSession};
 use super::record::Session;
-use crate::identity::Identity;
+use crate::identity::{Identity, UnknownClaims};
 use crate::secret::hmac_sha256;
 
 /// Proof that a session was valid a moment ago. Only `Sessions::validate` makes one.
@@ -23,6 +23,10 @@ impl ActiveSession {
             Some(current) => &current.identity,
             None => &self.opened.record.identity,
         }
+    }
+
+    pub fn unknown_claims(&self) -> &UnknownClaims {
+        &self.opened.claim_gaps.unknown
     }
 
     pub fn header_cache(&self) -> &HeaderCache {

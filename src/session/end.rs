@@ -22,7 +22,7 @@ impl Sessions {
         for opened in &all {
             self.backend.end(opened, Duration::ZERO).await?;
         }
-        if all.is_empty() {
+        if all.is_empty() && self.backend.store().is_some() {
             // A record that does not open here may be valid on a replica with a newer secret.
             for value in self.cookies.session_values(request) {
                 if let Some(ticket) = ticket_in(&value) {
@@ -33,7 +33,7 @@ impl Sessions {
         Ok(all.iter().map(|opened| opened.record.clone()).collect())
     }
 
-    /// Ends a session that is in the store, and says whether there was one.
+    /// Ends a session, and says whether the store had it.
     pub async fn end_by_key(&self, key: &str) -> Result<bool, StoreError> {
         self.backend.end_by_key(key).await
     }

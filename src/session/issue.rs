@@ -39,21 +39,16 @@ impl Sessions {
     }
 
     /// Moves a session to a new ticket, with `change` applied, and ends all other sessions of its
-    /// user, copies of the old cookie included. Returns the `Set-Cookie` lines.
+    /// user, copies of the old cookie included. This is no sign-in, so its lifetime does not start
+    /// again. Returns the `Set-Cookie` lines.
     pub async fn reissue(
         &self,
         active: &ActiveSession,
         change: impl FnOnce(&mut Session),
         request: &HeaderMap,
     ) -> Result<Vec<HeaderValue>, Fault> {
-        let now = self.clock.now();
-        let mut session = Session {
-            created: now,
-            seen: now,
-            expires: now + self.config.session.lifetime,
-            adopted: false,
-            ..active.record().clone()
-        };
+        let mut session =
+            Session { seen: self.clock.now(), adopted: false, ..active.record().clone() };
         change(&mut session);
         let (key, lines) = self.issue(&session, request).await?;
         self.end_scope(Scope::User(active.user()), Some(&key)).await?;
@@ -62,7 +57,7 @@ impl Sessions {
 
     /// The `Set-Cookie` lines that bring the browser's cookie up to date. This is called as the
     /// answer leaves and validates the session again, so that a slow answer cannot put back a
-    /// cookie that a refresh or a sign-out has replaced meanwhile.
+    /// cookie that a refresh, a sign-out or a sign-in has replaced meanwhile.
     pub async fn cookie_update(
         self: &Arc<Self>,
         earlier: &ActiveSession,
@@ -72,6 +67,12 @@ impl Sessions {
         else {
             return Vec::new();
         };
+        // A session that a sign-in has replaced is valid for a few more seconds, but the browser
+        // must keep the cookie of the new one.
+        if self.memory.revocations.end_of(&opened).is_some() {
+            return Vec::new();
+        }
+        self.backend.note_new_cookie(&opened);
         let session = Session { seen: self.clock.now(), ..opened.record.clone() };
         // If it has become too large, the browser keeps the cookie that it has.
         self.cookie_lines(&opened.ticket, &session, request).unwrap_or_default()

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 
 use super::header_cache::HeaderCache;
+use super::kept_claims::ClaimGaps;
 use super::record::Session;
 use crate::clock::Time;
 use crate::config::Config;
@@ -21,6 +22,7 @@ pub struct OpenedSession {
     pub ticket: Secret,
     /// The config under which it was opened. Under another one it is opened again.
     pub config: Arc<Config>,
+    pub claim_gaps: ClaimGaps,
     pub backing: Backing,
     /// The length of the sealed form.
     pub size: usize,
@@ -76,7 +78,12 @@ impl OpenedSession {
         size: usize,
         backing: Backing,
     ) -> Arc<Self> {
+        let claim_gaps = record.provider(config).map_or_else(ClaimGaps::default, |provider| {
+            let kept = record.grant.as_ref().and_then(|tokens| tokens.kept.as_ref());
+            ClaimGaps::between(config, provider, kept, &record.identity.claims)
+        });
         Arc::new(Self {
+            claim_gaps,
             key: key_of(&ticket),
             user: record.identity.user(),
             config: config.clone(),
@@ -91,7 +98,9 @@ impl OpenedSession {
     }
 
     pub fn refresh_is_due(&self, now: Time) -> bool {
-        self.record.refresh().is_some_and(|refresh| refresh.due <= now)
+        self.record
+            .refresh()
+            .is_some_and(|refresh| refresh.due <= now || self.claim_gaps.refresh_may_help)
     }
 
     /// An estimate of the memory that it takes: the cookie, the parsed session and the headers.

@@ -6,9 +6,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::device::Device;
+use super::kept_claims::KeptClaims;
 use crate::accounts::AccountBinding;
 use crate::clock::Time;
-use crate::config::SessionConfig;
+use crate::config::{Config, OAuthConfig, SessionConfig};
 use crate::identity::Identity;
 use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
@@ -53,6 +54,9 @@ pub struct ProviderTokens {
     pub id_token: Option<Secret>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub refresh: Option<Refresh>,
+    /// `None` for a linked identity, and in sessions from before this was recorded.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub kept: Option<KeptClaims>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,6 +100,17 @@ impl Session {
     /// count too, so that shortening one affects existing sessions.
     pub fn deadline(&self, limits: &SessionConfig, seen: Time) -> Time {
         self.expires.min(self.created + limits.lifetime).min(seen + limits.idle_timeout)
+    }
+
+    /// The settings of the OAuth provider that vouches for this session. `None` for a linked
+    /// identity, whose account does.
+    pub fn provider<'c>(&self, config: &'c Config) -> Option<&'c OAuthConfig> {
+        match (&self.grant, &self.account) {
+            (Some(tokens), None) => {
+                config.provider(&tokens.provider)?.oauth().map(|oauth| &**oauth)
+            }
+            _ => None,
+        }
     }
 
     pub fn generation(&self) -> u32 {

@@ -15,12 +15,15 @@ use super::opened::OpenedSession;
 use super::record::Session;
 use super::validate::AccessError;
 use crate::clock::Time;
-use crate::request::Fault;
+use crate::request::{Fault, with_query};
 use crate::store::with_lease;
 use crate::telemetry::metrics;
 
-/// The pause after a failed refresh.
-const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// The pause after a failed refresh. It doubles with each further failure, up to the longest.
+const FIRST_PAUSE: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// Longer than any `Retry-After` that is heeded.
+const REMEMBER_FAILURE: Duration = Duration::from_secs(2 * 3600);
 /// How long a request waits for a refresh while its old claims are still usable.
 const SHORT_WAIT: Duration = Duration::from_secs(3);
 const LONG_WAIT: Duration = Duration::from_secs(30);
@@ -35,27 +38,62 @@ pub trait Refresher: Send + Sync {
 pub enum RefreshOutcome {
     Renewed(Session),
     /// The tokens were replaced, so they must be kept, but the claims could not be read.
-    TokensOnly(Session, String),
+    TokensOnly(Session, Outage),
     /// The provider no longer vouches for the user.
     Ended(String),
-    Failed(String),
+    Failed(Outage),
 }
 
-/// The state of each session's refresh, by key.
+/// A failure that says nothing about the user.
+#[derive(Clone, Debug)]
+pub struct Outage {
+    pub cause: String,
+    /// How long the provider has asked to be left alone.
+    pub retry_after: Duration,
+}
+
+impl<C: Into<String>> From<C> for Outage {
+    fn from(cause: C) -> Self {
+        Self { cause: cause.into(), retry_after: Duration::ZERO }
+    }
+}
+
+/// The refreshes that are running or have failed, by session key.
 #[derive(Clone)]
 pub struct RefreshAttempts(Cache<String, Arc<Attempts>>);
 
 #[derive(Default)]
 struct Attempts {
     running: Arc<tokio::sync::Mutex<()>>,
-    /// When the last attempt failed, and why. `None` if it succeeded.
-    failure: Mutex<Option<(Time, String)>>,
+    /// `None` unless the last attempt failed.
+    failure: Mutex<Option<Failure>>,
+}
+
+#[derive(Clone)]
+struct Failure {
+    cause: String,
+    pause: Duration,
+    retry_at: Time,
+}
+
+impl Attempts {
+    fn note_failure(&self, Outage { cause, retry_after }: Outage, now: Time) {
+        let mut failure = self.failure.lock();
+        let pause = match &*failure {
+            // A session that is used too rarely to burden the provider starts from the first pause.
+            Some(last) if now.since(last.retry_at) < LONGEST_PAUSE => {
+                (last.pause * 2).min(LONGEST_PAUSE)
+            }
+            _ => FIRST_PAUSE,
+        };
+        *failure = Some(Failure { cause, pause, retry_at: now + pause.max(retry_after) });
+    }
 }
 
 impl Default for RefreshAttempts {
     fn default() -> Self {
         let builder = Cache::builder().max_capacity(100_000).eviction_policy(EvictionPolicy::lru());
-        Self(builder.time_to_idle(Duration::from_secs(120)).build())
+        Self(builder.time_to_idle(REMEMBER_FAILURE).build())
     }
 }
 
@@ -68,12 +106,12 @@ impl Sessions {
     ) -> Result<Arc<OpenedSession>, AccessError> {
         let attempts = self.memory.refreshes.0.get_with_by_ref(&opened.key, Arc::default);
         let failure = attempts.failure.lock().clone();
-        if failure.as_ref().is_none_or(|(at, _)| self.clock.now() >= *at + RETRY_AFTER) {
-            self.start_refresh(&opened, &attempts);
-        }
+        let may_try = failure.as_ref().is_none_or(|failure| self.clock.now() >= failure.retry_at);
+        let is_trying = may_try && self.start_refresh(&opened, &attempts);
+        // During an outage only the request that tries again waits, as it must deliver the new cookie.
         let longest_wait = match (self.is_within_grace(&opened), failure) {
-            (true, Some(_)) => Duration::ZERO,
-            (true, None) => SHORT_WAIT,
+            (true, Some(_)) if !is_trying => Duration::ZERO,
+            (true, _) => SHORT_WAIT,
             (false, _) => LONG_WAIT,
         };
         drop(timeout(longest_wait, attempts.running.lock()).await);
@@ -83,36 +121,67 @@ impl Sessions {
             return Ok(latest);
         }
         let failure = attempts.failure.lock().clone();
-        let cause = failure.map_or("it is still under way".into(), |(_, cause)| cause);
-        Err(AccessError::Unavailable(Fault::unavailable(format!(
-            "the grace for a provider outage is over, and the refresh failed: {cause}"
-        ))))
+        let cause = failure.map_or("it is still under way".into(), |failure| failure.cause);
+        let cause =
+            format!("the grace for a provider outage is over, and the refresh failed: {cause}");
+        let sign_in = with_query(&self.config.endpoint_url("sign_in"), &[("switch", "1")]);
+        Err(AccessError::Unavailable(Fault::unavailable(cause).offer_sign_in(sign_in)))
+    }
+
+    /// For a stream of a cookie session that is due. A stream cannot give the browser the new
+    /// cookie, so it must not spend the refresh token. It lives on only while a request would be
+    /// served with the same claims.
+    pub(super) fn check_unrefreshed(
+        &self,
+        opened: &OpenedSession,
+        is_endless: bool,
+    ) -> Result<(), AccessError> {
+        let has_expired =
+            opened.record.refresh().is_some_and(|refresh| self.clock.now() >= refresh.valid_until);
+        // A client that reconnects sets off the refresh, unless one has just been tried in vain.
+        let reconnecting_helps = is_endless && !self.memory.refreshes.0.contains_key(&opened.key);
+        if has_expired && reconnecting_helps || !self.is_within_grace(opened) {
+            return Err(AccessError::Ended(
+                "its tokens have expired, and with `session.store: cookie` only a request refreshes them",
+            ));
+        }
+        Ok(())
     }
 
     fn is_within_grace(&self, opened: &OpenedSession) -> bool {
         let Some(refresh) = opened.record.refresh() else { return true };
-        let provider = self.config.provider(&opened.record.identity.provider);
-        let grace = provider.and_then(|provider| provider.oauth()).map(|oauth| oauth.outage_grace);
-        grace.is_some_and(|grace| self.clock.now() < refresh.valid_until + grace)
+        let provider = opened.record.provider(&self.config);
+        provider
+            .is_some_and(|provider| self.clock.now() < refresh.valid_until + provider.outage_grace)
     }
 
-    /// Does nothing if a refresh is running. It gets a task of its own, so that a client that
+    /// Returns false if a refresh is running already. It gets a task of its own, so that a client that
     /// leaves cannot lose a rotated token.
-    fn start_refresh(self: &Arc<Self>, opened: &Arc<OpenedSession>, attempts: &Arc<Attempts>) {
-        let Ok(running) = attempts.running.clone().try_lock_owned() else { return };
+    fn start_refresh(
+        self: &Arc<Self>,
+        opened: &Arc<OpenedSession>,
+        attempts: &Arc<Attempts>,
+    ) -> bool {
+        let Ok(running) = attempts.running.clone().try_lock_owned() else { return false };
         let (sessions, opened, attempts) = (self.clone(), opened.clone(), attempts.clone());
         crate::background_tasks::spawn(async move {
-            let failure = sessions.refresh_in_fleet(&opened).await.err();
-            if let Some(cause) = &failure {
-                tracing::warn!(user = opened.user, cause, "a refresh failed");
+            match sessions.refresh_in_fleet(&opened).await {
+                Ok(()) => {
+                    *attempts.failure.lock() = None;
+                    sessions.memory.refreshes.0.invalidate(&opened.key);
+                }
+                Err(outage) => {
+                    tracing::warn!(user = opened.user, cause = outage.cause, "a refresh failed");
+                    attempts.note_failure(outage, sessions.clock.now());
+                }
             }
-            *attempts.failure.lock() = failure.map(|cause| (sessions.clock.now(), cause));
             drop(running);
         });
+        true
     }
 
     /// With a store, one replica refreshes. The others wait for its result, or for its lock to expire.
-    async fn refresh_in_fleet(&self, opened: &OpenedSession) -> Result<(), String> {
+    async fn refresh_in_fleet(&self, opened: &OpenedSession) -> Result<(), Outage> {
         let Some(store) = self.backend.store() else { return self.refresh_if_due(opened).await };
         let (lock, give_up) = (format!("refresh:{}", opened.key), Instant::now() + LONG_WAIT);
         while Instant::now() < give_up {
@@ -127,7 +196,7 @@ impl Sessions {
         Err("another replica is taking too long over it".into())
     }
 
-    async fn refresh_if_due(&self, opened: &OpenedSession) -> Result<(), String> {
+    async fn refresh_if_due(&self, opened: &OpenedSession) -> Result<(), Outage> {
         let Some(opened) = self.latest_if_due(opened).await? else { return Ok(()) };
         let refresher = self.refresher.as_ref().ok_or("there is no provider to ask")?;
         let outcome = refresher.refresh(opened.record.clone()).await;
@@ -139,9 +208,9 @@ impl Sessions {
         metrics::REFRESHES.count([&opened.record.identity.provider, label]);
         let (session, result) = match outcome {
             RefreshOutcome::Renewed(session) => (session, Ok(())),
-            RefreshOutcome::TokensOnly(session, cause) => (session, Err(cause)),
+            RefreshOutcome::TokensOnly(session, outage) => (session, Err(outage)),
             RefreshOutcome::Ended(cause) => return self.end_at_refresh(&opened, &cause).await,
-            RefreshOutcome::Failed(cause) => return Err(cause),
+            RefreshOutcome::Failed(outage) => return Err(outage),
         };
         match self.backend.save_refreshed(&opened, session).await {
             Ok(()) => result,
@@ -153,7 +222,7 @@ impl Sessions {
         }
     }
 
-    async fn end_at_refresh(&self, opened: &OpenedSession, cause: &str) -> Result<(), String> {
+    async fn end_at_refresh(&self, opened: &OpenedSession, cause: &str) -> Result<(), Outage> {
         tracing::info!(user = opened.user, cause, "session ended at refresh");
         Ok(self.backend.end(opened, Duration::ZERO).await?)
     }
@@ -163,7 +232,7 @@ impl Sessions {
     async fn latest_if_due(
         &self,
         opened: &OpenedSession,
-    ) -> Result<Option<Arc<OpenedSession>>, String> {
+    ) -> Result<Option<Arc<OpenedSession>>, Outage> {
         let Some(latest) = self.backend.latest_uncached(opened).await? else { return Ok(None) };
         let now = self.clock.now();
         let has_ended = self.memory.revocations.covers(&latest, now);

@@ -25,6 +25,7 @@ struct Key {
 
 pub struct Opened<'s, T> {
     pub value: T,
+    pub expires: Time,
     /// Names the secret that sealed it.
     pub key_id: &'s str,
     /// Whether a secret other than the first sealed it.
@@ -47,6 +48,11 @@ impl Sealer {
             ),
         };
         Self { keys: secrets.iter().map(key).collect() }
+    }
+
+    /// The first is that of the secret which seals.
+    pub fn key_ids(&self) -> impl Iterator<Item = &str> {
+        self.keys.iter().map(|key| key.header.as_str())
     }
 
     pub fn seal(&self, context: &str, value: &impl Serialize, expires: Time) -> String {
@@ -80,11 +86,13 @@ impl Sealer {
             .open_in_place(nonce, key.aad(context), ciphertext)
             .ok()?
             .split_first_chunk()?;
-        if Time(u64::from_be_bytes(*expires)) <= now {
+        let expires = Time(u64::from_be_bytes(*expires));
+        if expires <= now {
             return None;
         }
         Some(Opened {
             value: serde_json::from_slice(json).ok()?,
+            expires,
             key_id: &key.header,
             outdated: index > 0,
         })

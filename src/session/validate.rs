@@ -21,7 +21,12 @@ pub enum Usage {
     /// Changes nothing and asks no provider.
     Inspection,
     /// The periodic check of an open stream.
-    Stream,
+    Stream {
+        /// Whether the client has sent something since the last check, which counts as activity.
+        is_active: bool,
+        /// Whether it is a WebSocket or an event stream, whose client reconnects.
+        is_endless: bool,
+    },
 }
 
 /// Why a credential gives no access.
@@ -87,9 +92,7 @@ impl Sessions {
         usage: Usage,
         now: Time,
     ) -> Result<Option<ActiveSession>, Fault> {
-        if self.backend.cookie_is_superseded(&opened, now)
-            || !is_configured(&self.config, &opened.record)
-        {
+        if self.backend.cookie_is_superseded(&opened, now) {
             return Ok(None);
         }
         match self.validate(opened, usage, now).await {
@@ -107,11 +110,23 @@ impl Sessions {
         now: Time,
     ) -> Result<ActiveSession, AccessError> {
         let mut opened = self.latest_unless_ended(opened, now).await?;
-        if usage == Usage::Request && self.backend.should_note_activity(&opened, now) {
+        let is_activity = matches!(usage, Usage::Request | Usage::Stream { is_active: true, .. });
+        if is_activity && self.backend.should_note_activity(&opened, now) {
             self.backend.note_activity(&opened, now).await;
         }
-        if usage != Usage::Inspection && opened.refresh_is_due(now) {
-            opened = Box::pin(self.refresh(opened)).await?;
+        if opened.refresh_is_due(now) {
+            match usage {
+                Usage::Inspection => {}
+                Usage::Stream { is_endless, .. } if self.backend.store().is_none() => {
+                    self.check_unrefreshed(&opened, is_endless)?
+                }
+                Usage::Request | Usage::Stream { .. } => {
+                    opened = Box::pin(self.refresh(opened)).await?
+                }
+            }
+        }
+        if opened.claim_gaps.is_remapped {
+            return Err(AccessError::Ended("the provider's `claims` or `trust_email` has changed"));
         }
         let from_account = if account::applies_to(&opened) {
             Box::pin(account::check(self.accounts.as_deref(), &opened)).await?
@@ -133,6 +148,9 @@ impl Sessions {
         if !self.backend.is_latest(&opened, now) {
             let latest = self.backend.latest(&opened).await?;
             opened = latest.ok_or(AccessError::Ended("it was ended, or its secret is gone"))?;
+        }
+        if !is_configured(&self.config, &opened.record) {
+            return Err(AccessError::Ended("the config no longer has its provider or address"));
         }
         let is_within_limits = |seen| now < opened.record.deadline(&self.config.session, seen);
         if !is_within_limits(opened.record.seen)
@@ -156,6 +174,7 @@ fn is_configured(config: &Config, session: &Session) -> bool {
     {
         return identity.email.as_ref().is_some_and(|email| links.admits(email));
     }
+    let is_oauth = |id| config.provider(id).is_some_and(|provider| provider.oauth().is_some());
     config.provider(&identity.provider).is_some()
-        && session.grant.as_ref().is_none_or(|tokens| config.provider(&tokens.provider).is_some())
+        && session.grant.as_ref().is_none_or(|tokens| is_oauth(&tokens.provider))
 }

@@ -33,6 +33,11 @@ impl Database {
         self.pool.get_or_try_init(|| self.open()).await
     }
 
+    pub async fn ping(&self) -> Result<(), StoreError> {
+        sqlx::raw_sql("SELECT 1").execute(self.pool().await?).await?;
+        Ok(())
+    }
+
     /// `sql` with `{now}` as the database's own time in milliseconds, which all replicas share.
     pub fn timed(&self, sql: &'static str) -> AssertSqlSafe<String> {
         AssertSqlSafe(sql.replace(
@@ -61,7 +66,8 @@ impl Database {
 
     async fn open(&self) -> Result<AnyPool, StoreError> {
         sqlx::any::install_default_drivers();
-        let options = AnyPoolOptions::new().acquire_timeout(Duration::from_secs(2));
+        // The circuit breaker's deadline comes first: it can tell a queue from an outage.
+        let options = AnyPoolOptions::new().acquire_timeout(Duration::from_secs(30));
         match &self.config {
             DatabaseConfig::Postgres(url) => {
                 // The pool hides why it could not connect, so the first connection is made by hand.

@@ -17,8 +17,7 @@ use async_trait::async_trait;
 use crate::clock::Clock;
 use crate::config::StoreConfig;
 use crate::request::Fault;
-use circuit_breaker::CircuitBreaker;
-pub use circuit_breaker::with_deadline;
+pub use circuit_breaker::CircuitBreaker;
 pub use database::{Database, Schema};
 pub use lease::with_lease;
 pub use memory::Memory;
@@ -32,13 +31,15 @@ pub fn open(config: &StoreConfig, clock: &Clock) -> Option<Arc<dyn Store>> {
     Some(match config {
         StoreConfig::Cookie => return None,
         StoreConfig::Memory => Arc::new(Memory::new(MEMORY_BYTES, clock.clone())),
-        StoreConfig::Sql(database) => {
-            Arc::new(CircuitBreaker::new(sql::Sql::new(database.clone())))
-        }
-        StoreConfig::Redis(server) => {
-            Arc::new(CircuitBreaker::new(redis::Redis::new(server.clone())))
-        }
+        StoreConfig::Sql(database) => behind_breaker(sql::Sql::new(database.clone())),
+        StoreConfig::Redis(server) => behind_breaker(redis::Redis::new(server.clone())),
     })
+}
+
+fn behind_breaker<S: Store + 'static>(store: S) -> Arc<dyn Store> {
+    Arc::new(CircuitBreaker::new(store, |store| {
+        Box::pin(async { store.get(PROBE_KEY).await.map(drop) })
+    }))
 }
 
 /// A value and how long it is to be kept.

@@ -18,7 +18,14 @@ routes:
   - { path: /admin/**, allow: nobody }
   - { path: /inside, from: 10.0.0.0/8, allow: anyone }
   - { path: /inside, allow: nobody }
-  - { path: /records, methods: DELETE, allow: nobody }
+  - { path: /records, methods: [DELETE, PUT], allow: nobody }
+  - { path: /fixed/**, methods: [COPY, MOVE], allow: nobody }
+  - { path: /locked/**, methods: GET, allow: anyone }
+  - { path: /locked/**, allow: nobody }
+  - { path: /api/admin/**, strip_prefix: /api, allow: { groups: [ops] } }
+  - { path: /api/private/**, strip_prefix: /api, allow: nobody }
+  - { path: /api/**, strip_prefix: /api, allow: anyone }
+  - { path: /cors, cors_preflight: true, allow: authenticated }
   - { path: /members, allow: { email_domains: example.com } }
   - { path: /**, allow: anyone }";
 
@@ -172,6 +179,15 @@ async fn the_target_names_another_host_than_the_header() {
     );
     assert_eq!(status_of(gateway, "GET / HTTP/1.0\r\n\r\n").await, 400);
     assert_eq!(world.app.count(), 0);
+
+    let agreeing = format!("GET http://{HOST}/ HTTP/1.1\r\nhost: {HOST}\r\n\r\n");
+    assert_eq!(status_of(gateway, &agreeing).await, 200);
+    let request = http::Request::get(format!("http://{HOST}/")).header("host", HOST);
+    let answer = browser::over_http2(
+        server::send(gateway, "").await,
+        request.body(Default::default()).unwrap(),
+    );
+    assert_eq!(answer.await.unwrap().status(), 200);
 }
 
 #[tokio::test]
@@ -191,6 +207,15 @@ async fn a_client_sends_forwarding_headers() {
         for name in ["x-forwarded-uri", "x-original-url"] {
             way.refuses(&way.visitor(), "GET /admin", &[(name, "/public")]).await;
         }
+        way.admits(&way.visitor(), "GET /", &[("x-forwarded-for", chain)]).await;
+        if way.is_front() {
+            way.admits(
+                &way.visitor(),
+                "GET /inside",
+                &[("x-forwarded-for", "192.0.2.1, 10.0.0.1")],
+            )
+            .await;
+        }
     })
     .await;
 }
@@ -199,14 +224,119 @@ async fn a_client_sends_forwarding_headers() {
 async fn a_client_sends_identity_headers_or_has_them_dropped() {
     on_every_way("", async |way| {
         for browser in [way.visitor(), way.member().await] {
-            for name in "X-Forwarded-User x_forwarded_user X.Forwarded.Groups x-forwarded~email X-Assertion x_assertion Remote-User X-Auth-Request-Email".split(' ') {
+            for name in "X-Forwarded-User x_forwarded_user X.Forwarded.Groups x-forwarded~email X-Assertion x_assertion Remote-User X-Auth-Request-Email X-WebAuth-User X_WEBAUTH_EMAIL Impersonate-Group X-Authentik-Username X-Forwarded-Mail X-MS-Client-Principal-Name X-User".split(' ') {
                 let got = way.reaches(&browser, "GET /", &[(name, "forged"), (name, "forged")]).await;
                 assert!(got.is_none_or(|got| got.values().all(|value| value != "forged")), "{name}");
             }
         }
+        assert_eq!(way.admits(&way.visitor(), "GET /", &[("x-user-agent", "kept")]).await["x-user-agent"], "kept");
         let got = way.admits(&way.member().await, "GET /members", &[("connection", "x-forwarded-user, X-Forwarded-Email")]).await;
         assert_eq!([&got["x-forwarded-user"], &got["x-forwarded-email"]], ["corp:ana", "ana@example.com"]);
     }).await;
+}
+
+#[tokio::test]
+async fn only_the_listed_identity_headers_of_other_gateways_pass() {
+    on_every_way("pass_headers: [Impersonate-User]", async |way| {
+        let got = way.admits(&way.visitor(), "GET /", &[("impersonate-user", "bo")]).await;
+        assert_eq!(got["impersonate-user"], "bo");
+        for name in ["impersonate_user", "impersonate-group"] {
+            let got = way.reaches(&way.visitor(), "GET /", &[(name, "forged")]).await;
+            assert!(got.is_none_or(|got| !got.contains_key(name)), "{name}");
+        }
+    })
+    .await;
+    let world = World::without_gateway().await;
+    world
+        .command_on("pass_headers: [X-Forwarded-User]", "check")
+        .await
+        .assert(1, "sets this header itself");
+    world
+        .command_on("pass_headers: [X-Original-URL]", "check")
+        .await
+        .assert(1, "none of the identity headers");
+}
+
+#[tokio::test]
+async fn a_preflight_carries_a_body_or_a_handshake() {
+    on_every_way("", async |way| {
+        let preflight =
+            [("origin", "https://other.test"), ("access-control-request-method", "PUT")];
+        let with = |more| [&preflight[..], &[more]].concat();
+        way.admits(&way.visitor(), "OPTIONS /cors", &preflight).await;
+        way.admits(&way.visitor(), "OPTIONS /cors", &with(("content-length", "0"))).await;
+        way.refuses(&way.visitor(), "OPTIONS /cors", &with(("sec-websocket-version", "13"))).await;
+        if way.is_front() {
+            for sign in [
+                ("x-original-body", "5"),
+                ("x-original-body", "chunked"),
+                ("content-type", "text/plain"),
+            ] {
+                way.refuses(&way.visitor(), "OPTIONS /cors", &with(sign)).await;
+            }
+        } else {
+            assert_eq!(
+                way.visitor().send("OPTIONS", "/cors", &preflight, "body").await.status,
+                401
+            );
+        }
+        if way.name == "envoy" {
+            let check = way.visitor().send("OPTIONS", "/_auth/auth/cors", &preflight, "body").await;
+            assert_eq!(check.status, 401);
+        }
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_app_reads_the_path_without_its_prefix() {
+    on_every_way("", async |way| {
+        for path in [
+            "/api/admin/x",
+            "/api//h/admin/x",
+            "/api///h/admin",
+            "/api/\\h/admin",
+            "/api/%2Fh/ADMIN",
+            "/%61pi//h/admin",
+            "/api/;a/h/admin",
+        ] {
+            way.refuses(&way.visitor(), &format!("GET {path}"), &[]).await;
+        }
+        for path in ["/api/h/admin/x", "/api//h/other", "/api//", "/api"] {
+            way.admits(&way.visitor(), &format!("GET {path}"), &[]).await;
+        }
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn webdav_names_a_second_path() {
+    on_every_way("", async |way| {
+        let refused = "/locked/b https://app.example.com/locked/b HTTP://other.test/LOCKED/b /%6cocked/b //h/locked/b /pub/../locked/b \
+            https://app.example.com/pub/%2e%2e/locked/b /locked;a/b /pub%2F..%2Flocked /records%3F /records?x /records%23 /fixed/b \
+            https://admin.example.com/pub/b locked/b https://a@app.example.com/pub/b https://app.example.com%2Flocked/b ftp://a/pub/b";
+        for method in ["MOVE", "COPY", "move"] {
+            for destination in refused.split(' ') {
+                way.refuses(&way.visitor(), &format!("{method} /pub/a"), &[("destination", destination)]).await;
+            }
+            for destination in ["/pub/b", "https://app.example.com/pub/caf%C3%A9%3F", "/pub/a b é", "/lockedx"] {
+                let headers = [("destination", destination)];
+                assert_eq!(way.send(&way.visitor(), method, HOST, "/pub/a", &headers).await.status, 200, "{destination}");
+            }
+        }
+        way.refuses(&way.visitor(), "MOVE /pub/a", &[("destination", "/pub/b"), ("destination", "/locked/b")]).await;
+        way.admits(&way.visitor(), "GET /locked/b", &[("destination", "/locked/b")]).await;
+
+        // Behind a prefix, the app may take the destination for a path of its own.
+        way.refuses(&way.visitor(), "MOVE /api/a", &[("destination", "/private/b")]).await;
+        way.refuses(&way.visitor(), "MOVE /api/a", &[("destination", "/api/private/b")]).await;
+        way.admits(&way.visitor(), "MOVE /pub/a", &[("destination", "/private/b")]).await;
+        way.admits(&way.visitor(), "MOVE /api/a", &[("destination", "/api/b")]).await;
+
+        way.refuses(&way.visitor(), "MOVE /pub/a", &[("destination", "/members")]).await;
+        way.admits(&way.member().await, "MOVE /pub/a", &[("destination", "/members")]).await;
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -267,25 +397,33 @@ async fn a_security_header_or_parameter_is_repeated() {
 async fn a_body_hides_a_second_request() {
     let world = World::start(RULES).await;
     let hidden = "GET /admin HTTP/1.1\r\nhost: a\r\n\r\n";
-    for framing in [
-        "content-length: 38\r\ntransfer-encoding: chunked",
-        "transfer-encoding: chunked\r\ncontent-length: 5",
-        "content-length: 5\r\ncontent-length: 38",
-        "content-length: 5, 38",
-        "content-length: +5",
-        "transfer-encoding: chunked, identity",
-        "transfer-encoding: gzip, chunked",
-        "transfer-encoding: chunked\r\ntransfer-encoding: chunked",
-        "transfer-encoding : chunked",
-        "transfer-encoding:\r\n chunked",
-        "connection: content-length\r\ncontent-length: 38",
-        "connection: transfer-encoding\r\ntransfer-encoding: chunked",
+    // The statuses of all answers. With a length, the hidden request is a body. With chunks it is a
+    // request of its own, which the rules refuse. With both, the connection is closed after the chunks.
+    for (framing, statuses) in [
+        ("content-length: 38\r\ntransfer-encoding: chunked", "200"),
+        ("transfer-encoding: chunked\r\ncontent-length: 5", "200"),
+        ("content-length: 5\r\ncontent-length: 38", "400"),
+        ("content-length: 5, 38", "400"),
+        ("content-length: +5", "400"),
+        ("transfer-encoding: chunked, identity", "400"),
+        ("transfer-encoding: gzip, chunked", "400 403 200"),
+        ("transfer-encoding: chunked\r\ntransfer-encoding: chunked", "400 403 200"),
+        ("transfer-encoding : chunked", "400"),
+        ("transfer-encoding:\r\n chunked", "400"),
+        ("connection: content-length\r\ncontent-length: 37", "200 200"),
+        ("connection: transfer-encoding\r\ntransfer-encoding: chunked", "200 403 200"),
+        ("transfer-encoding: chunked", "200 403 200"),
     ] {
         for method in ["POST", "GET"] {
             let request = format!(
                 "{method} / HTTP/1.1\r\nhost: a\r\n{framing}\r\n\r\n0\r\n\r\n{hidden}GET /last HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n"
             );
-            read_until(&mut server::send(world.browser().gateway, &request).await, "never").await;
+            let answers =
+                read_until(&mut server::send(world.browser().gateway, &request).await, "never")
+                    .await;
+            let got: Vec<_> =
+                answers.split("HTTP/1.1 ").skip(1).map(|answer| &answer[..3]).collect();
+            assert_eq!(got.join(" "), statuses, "{method} {framing}");
         }
     }
     let mut browser = world.browser();
@@ -295,7 +433,8 @@ async fn a_body_hides_a_second_request() {
             .header("content-length", length)
             .body(hidden.into())
             .unwrap();
-        drop(browser::over_http2(server::send(browser.gateway, "").await, request).await);
+        let answer = browser::over_http2(server::send(browser.gateway, "").await, request).await;
+        assert!(!answer.is_ok_and(|answer| answer.status().is_success()), "{length}");
     }
     assert_eq!(browser.send("GET", "/", &[], hidden).await.status, 200);
     assert_eq!(world.app.last().body, hidden.as_bytes());
@@ -438,6 +577,8 @@ async fn an_address_only_looks_as_if_it_were_ours() {
             way.world.provider.set().user["email"] = email.into();
             way.refuses(&way.member().await, "GET /members", &[]).await;
         }
+        way.world.provider.set().user["email"] = "a@example.com".into();
+        way.admits(&way.member().await, "GET /members", &[]).await;
     })
     .await;
 }

@@ -1,5 +1,6 @@
 use tokio::io::AsyncWriteExt;
 
+use crate::streams;
 use crate::support::process::{Process, doorward, run};
 use crate::support::server::{self, read_until, send};
 use crate::support::*;
@@ -112,6 +113,43 @@ async fn sigterm_lets_requests_finish_and_takes_no_new_ones() {
     busy.write_all(b"ok").await.unwrap();
     assert!(read_until(&mut busy, "never").await.ends_with("from the app"));
     assert_eq!(gateway.exit_code().await, Some(0));
+}
+
+#[tokio::test]
+async fn a_stop_closes_websockets_and_event_streams() {
+    let (world, app) = (World::without_gateway().await, streams::streaming_app().await);
+    let mut gateway =
+        world.spawn(&format!("upstream: {app}\nroutes: [{{ path: /**, allow: anyone }}]")).await;
+    let mut socket = streams::open(&gateway.browser(), streams::UPGRADE).await;
+    let mut events = streams::open(&gateway.browser(), "").await;
+    assert!(streams::echoes(&mut socket).await);
+
+    gateway.signal("TERM");
+    let closed = async {
+        (
+            read_until(&mut socket, "never").await,
+            read_until(&mut events, "never").await,
+            gateway.exit_code().await,
+        )
+    };
+    let closed = tokio::time::timeout(std::time::Duration::from_secs(2), closed).await.unwrap();
+    // The event stream ends with its last chunk, rather than breaking off.
+    assert_eq!(closed, ("".into(), "\r\n0\r\n\r\n".into(), Some(0)));
+}
+
+#[tokio::test]
+async fn a_second_signal_exits_without_waiting_for_requests() {
+    let world = World::without_gateway().await;
+    let mut gateway = world.spawn("").await;
+    let head =
+        "POST /public HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\ncontent-length: 2\r\n\r\n";
+    let mut busy = send(gateway.address, head).await;
+    read_until(&mut busy, "100 Continue\r\n\r\n").await;
+    gateway.signal("INT");
+    gateway.line("stopping").await;
+    gateway.signal("INT");
+    assert_eq!(gateway.exit_code().await, Some(1));
+    assert!(!gateway.log().contains("still busy"));
 }
 
 #[tokio::test]

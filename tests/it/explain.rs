@@ -1,5 +1,19 @@
 use crate::support::*;
 
+#[tokio::test]
+async fn explain_and_tests_take_a_webdav_destination() {
+    let world = World::without_gateway().await;
+    let yaml =
+        "routes: [{ path: /locked/**, methods: PUT, allow: nobody }, { path: /**, allow: anyone }]
+tests:
+  - { request: MOVE /a, destination: /locked/b, expect: deny }
+  - { request: MOVE /a, destination: 'https://app.example.com/b', expect: allow }";
+    world.command_on(yaml, "check").await.assert(0, "2 tests passed");
+    let ran = world.command_on(yaml, "explain MOVE /a --destination /locked/b").await;
+    ran.assert(0, "Destination read as PUT /locked/b on app.example.com");
+    ran.assert(0, "Decision: deny by route `/locked/**`");
+}
+
 const RULES: &str = "
 upstream: http://127.0.0.1:3000
 roles: { admin: { any: [{ emails: ana@example.com }, { groups: ops }] } }

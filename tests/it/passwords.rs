@@ -351,3 +351,65 @@ async fn ending_all_other_sessions_reaches_every_replica_with_cookie_sessions() 
     own.submit("/_auth/account", &[("end", "others")]).await;
     assert_eq!([own.status("/").await, other.status("/").await], [200, 401]);
 }
+
+#[tokio::test]
+async fn ending_other_sessions_renews_neither_the_lifetime_nor_the_guesses() {
+    for store in ["cookie", "memory", "sqlite:sessions.db"] {
+        let site =
+            Site::with(|yaml| format!("{yaml}session: {{ store: '{store}', lifetime: 10m }}"))
+                .await;
+        site.manage("add ana").await;
+        let browser = site.signed_in("ana").await;
+        let guess = |browser: Browser| async move { browser.sign_in("ana", "guess").await.status };
+        assert_eq!(together((0..10).map(|_| guess(browser.copy()))).await, [400; 10]);
+
+        site.world.wait(400);
+        browser.submit("/_auth/account", &[("end", "others")]).await;
+        assert_eq!([browser.status("/").await, guess(browser.copy()).await], [200, 429]);
+
+        // A copy of the session cookie alone does not make a browser known.
+        let (thief, (name, value)) = (site.world.browser(), browser.session_cookie().unwrap());
+        thief.set_cookie(&name, &value);
+        thief.submit("/_auth/account", &[("end", "others")]).await;
+        assert!(thief.cookies().iter().all(|(name, _)| !name.ends_with(".known")));
+        assert_eq!(thief.status("/").await, 200);
+        site.world.wait(201);
+        assert_eq!(thief.status("/").await, 401);
+    }
+}
+
+#[tokio::test]
+async fn an_accounts_known_browsers_share_a_limit() {
+    let site = Site::start().await;
+    site.manage("add ana").await;
+    let last = site.signed_in("ana").await;
+    for _ in 0..3 {
+        assert_eq!(last.copy().sign_in("ana", PASSWORD).await.status, 200);
+        let known = site.signed_in("ana").await;
+        let guess = |browser: Browser| async move { browser.sign_in("ana", "guess").await.status };
+        assert_eq!(together((0..10).map(|_| guess(known.copy()))).await, [400; 10]);
+    }
+    assert_eq!(last.sign_in("ana", PASSWORD).await.status, 429);
+    site.world.wait(901);
+    assert_eq!(last.sign_in("ana", PASSWORD).await.status, 200);
+}
+
+#[tokio::test]
+async fn a_right_password_does_not_count_when_its_client_leaves() {
+    let site = Site::start().await;
+    site.manage("add ana").await;
+    let body = form(&[("username", "ana"), ("password", PASSWORD)]);
+    let request = format!(
+        "POST /_auth/password HTTP/1.1\r\nhost: a\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    for _ in 0..14 {
+        let connection = server::send(site.world.browser().gateway, &request).await;
+        // Long enough for the attempt to be counted, and shorter than its hash takes.
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        drop(connection);
+        // Hashes take turns, so this answer comes after that one's.
+        site.world.browser().sign_in("ana", PASSWORD).await;
+    }
+    site.signed_in("ana").await;
+}

@@ -193,3 +193,77 @@ async fn a_refresh_that_is_denied_is_no_outage() {
     world.wait(301);
     assert_eq!(browser.status("/").await, 401);
 }
+
+#[tokio::test]
+async fn only_an_outage_or_our_own_credentials_spare_a_session_whose_refresh_fails() {
+    let error = |code: &str| json!({ "error": code }).to_string();
+    for (path, status, body, ends) in [
+        ("token", 400, error("invalid_request"), true),
+        ("token", 403, error("mfa_required"), true),
+        ("token", 401, error("invalid_token"), true),
+        ("token", 200, error("something_new"), true),
+        ("token", 403, "<html>Forbidden".into(), true),
+        ("userinfo", 401, String::new(), true),
+        ("userinfo", 403, String::new(), true),
+        ("token", 400, error("invalid_client"), false),
+        ("token", 400, error("unauthorized_client"), false),
+        ("token", 401, error("access_denied"), false),
+        ("token", 401, String::new(), false),
+        ("token", 400, error("temporarily_unavailable"), false),
+        ("token", 408, String::new(), false),
+        ("token", 429, error("slow_down"), false),
+        ("token", 502, error("invalid_grant"), false),
+        ("jwks", 404, String::new(), false),
+    ] {
+        let (world, browser) = refreshing("").await;
+        let case = format!("{path} {status} {body}");
+        world.provider.rotate(keys::Key::new("second", jsonwebtoken::Algorithm::ES256));
+        world.provider.set().intercept =
+            Some(Box::new(move |call| call.path.ends_with(path).then(|| answer(status, &body))));
+        world.wait(301);
+        assert_eq!(browser.status("/").await, if ends { 401 } else { 200 }, "{case}");
+        world.wait(2000);
+        assert_eq!(browser.status("/").await, if ends { 401 } else { 503 }, "{case}");
+    }
+}
+
+#[tokio::test]
+async fn the_page_of_an_outage_offers_a_new_sign_in() {
+    let (world, browser) = refreshing("").await;
+    world.provider.set().intercept =
+        Some(Box::new(|call| call.param("refresh_token").map(|_| answer(500, ""))));
+    world.wait(2000);
+    let page = browser.open("/orders?page=2").await;
+    page.assert(503, "Try again");
+    let choices = browser.visit(&page.link("Sign in again")).await;
+    browser.visit(&choices.link("Continue with corp")).await.assert(200, "from the app");
+    assert_eq!(world.app.last().target, "/orders?page=2");
+}
+
+#[tokio::test]
+async fn failed_refreshes_back_off_and_heed_retry_after() {
+    let (world, browser) = refreshing("").await;
+    let attempts_after = async |seconds| {
+        world.wait(seconds);
+        let before = world.provider.refresh_count();
+        assert_eq!(browser.status("/").await, 200);
+        world.provider.refresh_count() - before
+    };
+    world.provider.set().down = true;
+    assert_eq!(attempts_after(301).await, 1);
+    for pause in [5, 10, 20, 40, 60, 60] {
+        assert_eq!(
+            [attempts_after(pause / 2).await, attempts_after(pause / 2 + 1).await],
+            [0, 1],
+            "{pause}"
+        );
+    }
+
+    world.provider.set().intercept = Some(Box::new(|_| {
+        http::Response::builder().status(429).header("retry-after", "300").body("".into()).ok()
+    }));
+    assert_eq!(
+        [attempts_after(61).await, attempts_after(280).await, attempts_after(21).await],
+        [1, 0, 1]
+    );
+}

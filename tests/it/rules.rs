@@ -49,6 +49,34 @@ routes: [{ path: /**, allow: authenticated }]",
 }
 
 #[tokio::test]
+async fn on_deny_never_redirects_in_a_circle() {
+    for (redirect, circles) in [
+        ("https://app.example.com/a", true),
+        ("https://APP.example.com.:443/x/../a?b", true),
+        ("http://app.example.com/a", true),
+        ("/b", true),
+        ("https://wiki.example.com/a", true),
+        ("/c", false),
+        ("/open", false),
+        ("https://app.example.com:8443/a", false),
+        ("https://shop.example.org/a", false),
+    ] {
+        let world = World::start(&format!(
+            "routes:
+  - {{ path: /a, hosts: wiki.example.com, allow: nobody, on_deny: {{ redirect: 'https://app.example.com/a' }} }}
+  - {{ path: /a, allow: nobody, on_deny: {{ redirect: '{redirect}' }} }}
+  - {{ path: /b, allow: nobody, on_deny: {{ redirect: /a }} }}
+  - {{ path: /c, allow: nobody, on_deny: {{ redirect: /open }} }}
+  - {{ path: /open, allow: anyone }}"
+        ))
+        .await;
+        let reply = world.browser().open("/a").await;
+        let expected = if circles { (403, None) } else { (302, Some(redirect)) };
+        assert_eq!((reply.status, reply.header("location")), expected, "{redirect}");
+    }
+}
+
+#[tokio::test]
 async fn hosts_compare_without_case_port_or_final_dot() {
     let world = World::start("routes: [{ path: /**, hosts: [admin.example.com], allow: nobody }, { path: /**, allow: anyone }]").await;
     for host in [

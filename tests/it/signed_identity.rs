@@ -22,7 +22,9 @@ async fn jwks(browser: &Browser) -> Value {
 
 #[tokio::test]
 async fn an_assertion_is_checkable_reused_and_no_credential() {
-    let world = World::start(ASSERTING).await;
+    let world =
+        World::start(&format!("{ASSERTING}\nsession: {{ cookie: {{ domain: example.com }} }}"))
+            .await;
     let browser = world.signed_in().await;
     let (token, keys) = (assertion(&world, &browser, "/").await, jwks(&world.browser()).await);
     let claims = verify(&token, &keys[0]).unwrap();
@@ -55,9 +57,26 @@ async fn an_assertion_is_checkable_reused_and_no_credential() {
     world.wait(151);
     assert_ne!(assertion(&world, &browser, "/").await, token);
 
-    let (bearer, cookie) = (format!("Bearer {token}"), format!("__Host-doorward={token}"));
+    let (bearer, cookie) = (format!("Bearer {token}"), format!("__Secure-doorward={token}"));
     for header in [("authorization", &*bearer), ("x-assertion", &token), ("cookie", &cookie)] {
         assert_eq!(world.browser().send("GET", "/", &[header], "").await.status, 401);
+    }
+}
+
+#[tokio::test]
+async fn a_client_cannot_choose_the_audience_of_an_assertion() {
+    let routes = "routes: [{ path: /x, hosts: ['*.apps.example.org'], allow: nobody }, { path: /**, allow: authenticated }]";
+    let world = World::start(&format!("{ASSERTING}\n{routes}")).await;
+    let browser = world.signed_in().await;
+    for host in ["other.test", "wiki.example.com", "apps.example.org", "app.example.com.other.test"]
+    {
+        browser.get(&format!("https://{host}/")).await.assert(200, "from the app");
+        assert_eq!(world.app.got("x-assertion"), None, "{host}");
+    }
+    let key = &jwks(&browser).await[0];
+    for origin in ["https://app.example.com", "https://a.apps.example.org"] {
+        let token = assertion(&world, &browser, &format!("{origin}/")).await;
+        assert_eq!(verify(&token, key).unwrap()["aud"], origin);
     }
 }
 

@@ -1,6 +1,7 @@
 //! A provider's JWT, presented by a program (RFC 9068).
 
 use super::jwt::{self, LEEWAY};
+use super::keys::Presenter;
 use super::{Failure, Provider, claims, invalid, text};
 use crate::clock::Time;
 use crate::config::Flavor;
@@ -15,15 +16,15 @@ impl Provider {
     /// The identity, and when it ends.
     pub async fn read_bearer(&self, token: &str) -> Result<(Identity, Time), Failure> {
         const WHAT: &str = "the bearer token";
-        let claims = self.read_jwt(WHAT, token).await?;
+        let claims = self.read_jwt(WHAT, token, Presenter::Anyone).await?;
         let expires =
             jwt::time(&claims, "exp").ok_or_else(|| invalid(format!("{WHAT} has no `exp`")))?;
 
         // Cognito's access tokens name the client in place of an audience.
         let by_client = matches!(self.config.flavor, Flavor::Cognito)
             && text(&claims, "token_use").as_deref() == Some("access");
-        let mut audiences =
-            jwt::audiences(&claims).iter().chain(claims.get("client_id").filter(|_| by_client));
+        let client = if by_client { claims.get("client_id") } else { None };
+        let mut audiences = jwt::audiences(&claims).iter().chain(client);
         if !audiences
             .any(|audience| self.config.bearer_audiences.iter().any(|wanted| audience == wanted))
         {
@@ -46,7 +47,7 @@ impl Provider {
         self.check_groups_complete(&claims)?;
 
         let (_, mfa) = claims::strength(&self.config, &claims, self.clock.now());
-        let identity = claims::identity(&self.id, &self.config, &self.keep, &claims)?;
+        let identity = claims::identity(&self.id, &self.config, &self.kept_claims, &claims)?;
         Ok((
             Identity { signed_in: jwt::time(&claims, "auth_time"), mfa, ..identity },
             expires + LEEWAY,

@@ -1,76 +1,134 @@
-//! A provider's document, kept between uses.
+//! A provider's metadata or keys, kept between uses and through an outage.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
 
-use super::Failure;
-use crate::clock::Time;
+use super::failure::{Failure, down};
+use crate::clock::{Clock, Time};
 
-/// The pause after a failure, so that visitors cannot make the gateway hammer a provider.
+/// The least pause after a failure, so that visitors cannot make the gateway hammer a provider.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
-/// How long the last good copy stands in while the provider fails.
+/// How long the last good copy is used while the provider fails.
 const MAX_STALE: Duration = Duration::from_secs(86_400);
+/// How long a caller waits for a new copy when it could use the old one.
+const WAIT_WITH_STALE: Duration = Duration::from_secs(2);
 
 pub struct CachedDocument<T> {
+    clock: Clock,
     state: Mutex<State<T>>,
-    fetching: tokio::sync::Mutex<()>,
+    fetching: Arc<tokio::sync::Mutex<()>>,
 }
 
 struct State<T> {
-    good: Option<(Arc<T>, Time)>,
+    good: Option<GoodCopy<T>>,
+    /// The last fetch, if it failed, and until when there is no other.
     failure: Option<(Failure, Time)>,
 }
 
-impl<T> Default for CachedDocument<T> {
-    fn default() -> Self {
-        Self {
-            state: Mutex::new(State { good: None, failure: None }),
-            fetching: Default::default(),
-        }
-    }
+struct GoodCopy<T> {
+    document: Arc<T>,
+    fetched: Time,
+    /// When its fetch began.
+    requested: Instant,
 }
 
-impl<T> CachedDocument<T> {
-    /// A copy younger than `max_age`. Callers that come together share one fetch.
-    pub async fn get(
-        &self,
-        max_age: Duration,
-        now: impl Fn() -> Time,
-        fetch: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<Arc<T>, Failure> {
-        let known = || {
-            let state = self.state.lock();
-            let good = state.good.as_ref().filter(|(_, at)| now().since(*at) < max_age);
-            let failure = state.failure.as_ref().filter(|(_, at)| now().since(*at) < RETRY_AFTER);
-            good.map(|(value, _)| Ok(value.clone()))
-                .or_else(|| failure.map(|(failure, _)| Err(failure.clone())))
-        };
-        if let Some(known) = known() {
-            return known;
-        }
-        let _turn = self.fetching.lock().await;
-        if let Some(known) = known() {
-            return known;
-        }
-        let result = fetch.await.map(Arc::new);
-        match &result {
-            Ok(value) => {
-                *self.state.lock() = State { good: Some((value.clone(), now())), failure: None }
-            }
-            Err(failure) => self.state.lock().failure = Some((failure.clone(), now())),
-        }
-        result
+impl<T: Send + Sync + 'static> CachedDocument<T> {
+    pub fn new(clock: Clock) -> Arc<Self> {
+        Arc::new(Self {
+            clock,
+            state: Mutex::new(State { good: None, failure: None }),
+            fetching: Arc::default(),
+        })
     }
 
-    /// The last good copy, for when the provider is down.
-    pub fn stale(&self, now: Time) -> Option<Arc<T>> {
-        self.state
-            .lock()
-            .good
-            .as_ref()
-            .filter(|(_, at)| now.since(*at) < MAX_STALE)
-            .map(|(value, _)| value.clone())
+    /// A copy younger than `max_age`, or one whose fetch began after this call. Callers that come
+    /// together share one fetch.
+    pub async fn fresh<F>(
+        self: &Arc<Self>,
+        max_age: Duration,
+        fetch: impl FnOnce() -> F,
+    ) -> Result<Arc<T>, Failure>
+    where
+        F: Future<Output = Result<T, Failure>> + Send + 'static,
+    {
+        let called = Instant::now();
+        if let Some(known) = self.known(max_age, called) {
+            return known;
+        }
+        let turn = self.fetching.clone().lock_owned().await;
+        if let Some(known) = self.known(max_age, called) {
+            return known;
+        }
+        // A task of its own, so that the result is kept even if the caller stops waiting.
+        let (cache, fetch, requested) = (self.clone(), fetch(), Instant::now());
+        let task = tokio::spawn(async move {
+            let result = cache.remember(fetch.await, requested);
+            drop(turn);
+            result
+        });
+        task.await.unwrap_or_else(|error| Err(down(error.to_string())))
+    }
+
+    /// Like [`Self::fresh`], but while the provider is slow or failing, the last good copy will do.
+    pub async fn fresh_or_stale<F>(
+        self: &Arc<Self>,
+        max_age: Duration,
+        fetch: impl FnOnce() -> F,
+    ) -> Result<Arc<T>, Failure>
+    where
+        F: Future<Output = Result<T, Failure>> + Send + 'static,
+    {
+        let Some(stale) = self.younger_than(MAX_STALE) else {
+            return self.fresh(max_age, fetch).await;
+        };
+        let is_failing = self.state.lock().failure.is_some();
+        let is_retrying = is_failing && self.fetching.try_lock().is_err();
+        let wait = if is_retrying { Duration::ZERO } else { WAIT_WITH_STALE };
+        match timeout(wait, self.fresh(max_age, fetch)).await {
+            Ok(Ok(fresh)) => Ok(fresh),
+            Ok(Err(_)) | Err(_) => Ok(stale),
+        }
+    }
+
+    fn younger_than(&self, max_age: Duration) -> Option<Arc<T>> {
+        let state = self.state.lock();
+        let copy = state.good.as_ref()?;
+        (self.clock.now().since(copy.fetched) < max_age).then(|| copy.document.clone())
+    }
+
+    /// The result, if no fetch is needed or allowed.
+    fn known(&self, max_age: Duration, called: Instant) -> Option<Result<Arc<T>, Failure>> {
+        let (state, now) = (self.state.lock(), self.clock.now());
+        match (&state.good, &state.failure) {
+            (Some(copy), _) if now.since(copy.fetched) < max_age || copy.requested >= called => {
+                Some(Ok(copy.document.clone()))
+            }
+            (_, Some((failure, retry_at))) if now < *retry_at => Some(Err(failure.clone())),
+            _ => None,
+        }
+    }
+
+    fn remember(&self, result: Result<T, Failure>, requested: Instant) -> Result<Arc<T>, Failure> {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        let (failure, pause) = match result {
+            Ok(document) => {
+                let document = Arc::new(document);
+                *state = State {
+                    good: Some(GoodCopy { document: document.clone(), fetched: now, requested }),
+                    failure: None,
+                };
+                return Ok(document);
+            }
+            Err(Failure::Down(outage)) => {
+                let pause = outage.retry_after.max(RETRY_AFTER);
+                (Failure::Down(outage), pause)
+            }
+            Err(other) => (Failure::Setup(other.to_string()), RETRY_AFTER),
+        };
+        state.failure = Some((failure.clone(), now + pause));
+        Err(failure)
     }
 }

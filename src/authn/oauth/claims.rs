@@ -1,66 +1,19 @@
 //! From a provider's claims to an identity.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 
 use serde_json::Value;
 
 use super::{Failure, invalid, jwt, text};
 use crate::clock::Time;
-use crate::config::{Config, Flavor, OAuthConfig};
+use crate::config::{Flavor, OAuthConfig};
 use crate::identity::{Claims, Email, Identity, claim, claim_items, claim_text};
-
-/// These describe a token, not a person.
-const TOKEN_CLAIMS: [&str; 12] = [
-    "nonce",
-    "at_hash",
-    "c_hash",
-    "s_hash",
-    "exp",
-    "iat",
-    "nbf",
-    "jti",
-    "sid",
-    "session_state",
-    "_claim_names",
-    "_claim_sources",
-];
-
-/// Which claims a session keeps.
-pub struct ClaimFilter {
-    /// What `session.claims` lists.
-    listed: Option<Vec<String>>,
-    in_use: BTreeSet<String>,
-}
-
-impl ClaimFilter {
-    pub fn new(config: &Config) -> Self {
-        Self { listed: config.session.claims.clone(), in_use: config.claims_in_use.clone() }
-    }
-
-    pub fn in_use(&self) -> impl Iterator<Item = &String> {
-        self.in_use.iter()
-    }
-
-    /// The groups are often most of a session, so they are not kept a second time unless asked for.
-    fn wants(&self, key: &str, group_claims: &[String]) -> bool {
-        let named =
-            self.in_use().chain(self.listed.iter().flatten()).any(|name| is_under(name, key));
-        named
-            || self.listed.is_none()
-                && !TOKEN_CLAIMS.contains(&key)
-                && !group_claims.iter().any(|name| name == key)
-    }
-}
-
-/// Whether a claim's name is the top-level `key`, or a dotted path into it.
-pub fn is_under(name: &str, key: &str) -> bool {
-    name.strip_prefix(key).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-}
+use crate::session::KeptClaims;
 
 pub fn identity(
     provider: &str,
     config: &OAuthConfig,
-    keep: &ClaimFilter,
+    kept: &KeptClaims,
     claims: &Claims,
 ) -> Result<Identity, Failure> {
     let map = &config.claims;
@@ -74,7 +27,7 @@ pub fn identity(
         (None, _) => scalar(claims, "sub")
             .or_else(|| scalar(claims, "id").filter(|_| config.openid.is_none())),
     };
-    let kept = claims.iter().filter(|(key, _)| keep.wants(key, &map.groups));
+    let kept = claims.iter().filter(|(key, _)| kept.keeps(key, config));
     Ok(Identity {
         provider: provider.into(),
         subject: subject.ok_or_else(|| {

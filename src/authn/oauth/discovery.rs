@@ -1,15 +1,11 @@
 //! Where a provider's endpoints are (OpenID Connect Discovery 1.0).
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use serde::Deserialize;
 use url::{Position, Url};
 
-use super::{Failure, Provider, invalid, jwt};
-use crate::config::{Endpoints, OpenId};
-
-const MAX_AGE: Duration = Duration::from_secs(3600);
+use super::http::Http;
+use super::{Failure, invalid, jwt};
+use crate::config::{Endpoints, OAuthConfig, OpenId};
 
 pub struct Metadata {
     pub authorize: Url,
@@ -38,41 +34,35 @@ struct Document {
     token_endpoint_auth_methods_supported: Option<Vec<String>>,
 }
 
-impl Provider {
-    pub async fn metadata(&self) -> Result<Arc<Metadata>, Failure> {
-        let fresh = self.metadata.get(MAX_AGE, || self.clock.now(), self.discover()).await;
-        fresh.or_else(|failure| self.metadata.stale(self.clock.now()).ok_or(failure))
+/// The config's own endpoints win over the provider's. With all of them given, nothing is fetched.
+pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failure> {
+    let (mut document, mut found) = (Document::default(), Endpoints::default());
+    if let Some(OpenId { issuer, discovery_url: Some(url), .. }) = &config.openid {
+        document = http.get(url, None).await?.json()?;
+        jwt::check_issuer(
+            "the provider's metadata",
+            &document.issuer,
+            std::slice::from_ref(issuer),
+        )?;
+        found = document.endpoints(url);
     }
-
-    async fn discover(&self) -> Result<Metadata, Failure> {
-        let (mut document, mut found) = (Document::default(), Endpoints::default());
-        if let Some(OpenId { issuer, discovery_url: Some(url), .. }) = &self.config.openid {
-            document = self.http.get(url, None).await?.json()?;
-            jwt::check_issuer(
-                "the provider's metadata",
-                &document.issuer,
-                std::slice::from_ref(issuer),
-            )?;
-            found = document.endpoints(url);
-        }
-        let Endpoints { authorize, token, userinfo, jwks, logout, revoke } =
-            self.config.endpoints.clone().or(found);
-        let methods = document.token_endpoint_auth_methods_supported.unwrap_or_default();
-        let takes = |method| methods.iter().any(|offered| offered == method);
-        let token = token.ok_or_else(|| invalid("the metadata has no usable token_endpoint"))?;
-        Ok(Metadata {
-            assertion_audience: document.token_endpoint.unwrap_or_else(|| token.to_string()),
-            authorize: authorize
-                .ok_or_else(|| invalid("the metadata has no usable authorization_endpoint"))?,
-            promises_iss: document.authorization_response_iss_parameter_supported == Some(true),
-            takes_only_post_auth: takes("client_secret_post") && !takes("client_secret_basic"),
-            token,
-            userinfo,
-            jwks,
-            logout,
-            revoke,
-        })
-    }
+    let Endpoints { authorize, token, userinfo, jwks, logout, revoke } =
+        config.endpoints.clone().or(found);
+    let methods = document.token_endpoint_auth_methods_supported.unwrap_or_default();
+    let takes = |method| methods.iter().any(|offered| offered == method);
+    let token = token.ok_or_else(|| invalid("the metadata has no usable token_endpoint"))?;
+    Ok(Metadata {
+        assertion_audience: document.token_endpoint.unwrap_or_else(|| token.to_string()),
+        authorize: authorize
+            .ok_or_else(|| invalid("the metadata has no usable authorization_endpoint"))?,
+        promises_iss: document.authorization_response_iss_parameter_supported == Some(true),
+        takes_only_post_auth: takes("client_secret_post") && !takes("client_secret_basic"),
+        token,
+        userinfo,
+        jwks,
+        logout,
+        revoke,
+    })
 }
 
 impl Document {

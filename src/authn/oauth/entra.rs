@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::http::{Http, all_pages};
 use super::{Failure, invalid, text};
-use crate::identity::{Claims, claim};
+use crate::identity::{Claims, claim, has_value};
 use crate::secret::Secret;
 
 #[derive(Deserialize)]
@@ -31,7 +31,7 @@ pub fn check_tenant(claims: &Claims) -> Result<(), Failure> {
 
 /// Past 200 groups, a token only says that there are some.
 pub fn groups_overflow(claims: &Claims) -> bool {
-    !claims.contains_key("groups")
+    !has_value(claims, "groups")
         && (claim(claims, "_claim_names.groups").is_some() || claims.contains_key("hasgroups"))
 }
 

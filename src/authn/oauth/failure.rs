@@ -2,16 +2,21 @@
 
 use std::fmt;
 
+use crate::session::Outage;
+
 /// Each variant has the cause, for the log. No cause contains a token or a secret.
 #[derive(Clone, Debug)]
 pub enum Failure {
-    /// The provider cannot be reached, or is in trouble itself.
-    Down(String),
+    /// No answer, a timeout, a 429 or a 5xx.
+    Down(Outage),
+    /// Doorward's own client credentials are refused, or the provider's metadata or keys cannot be
+    /// used. This says nothing about the user.
+    Setup(String),
     /// The code or refresh token is used up, expired or revoked.
     Spent(String),
     /// The visitor or the provider said no, or the account is not one that the config admits.
     Declined(String),
-    /// The provider and the config disagree, or its answer fails a check.
+    /// The provider refused for another reason, or its answer fails a check.
     Invalid(String),
 }
 
@@ -19,10 +24,17 @@ pub fn invalid(cause: impl Into<String>) -> Failure {
     Failure::Invalid(cause.into())
 }
 
+pub fn down(cause: impl Into<String>) -> Failure {
+    Failure::Down(cause.into().into())
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Self::Down(cause) | Self::Spent(cause) | Self::Declined(cause) | Self::Invalid(cause)) =
-            self;
+        let (Self::Down(Outage { cause, .. })
+        | Self::Setup(cause)
+        | Self::Spent(cause)
+        | Self::Declined(cause)
+        | Self::Invalid(cause)) = self;
         f.write_str(cause)
     }
 }

@@ -1,18 +1,20 @@
 //! Calls to a provider: each has a deadline and a size limit, and none follows a redirect.
 
 use std::sync::OnceLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use http::{HeaderValue, Request, Response, header};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
 use url::Url;
 
-use super::{Failure, invalid};
+use super::failure::{Failure, down, invalid};
 use crate::request::causes;
 use crate::secret::Secret;
+use crate::session::Outage;
 
 const DEADLINE: Duration = Duration::from_secs(10);
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 const MAX_REPLY_BYTES: usize = 2 * 1024 * 1024;
 
 pub struct Http {
@@ -54,18 +56,22 @@ impl Http {
         let request = reqwest::Request::try_from(request)
             .map_err(|_| invalid("an endpoint's URL is not valid"))?;
         let to = without_query(request.url());
-        let down = |error: reqwest::Error| {
-            Failure::Down(format!("{to}: {}", causes(&error.without_url())))
-        };
-        let mut received = self.client()?.execute(request).await.map_err(down)?;
+        let no_answer =
+            |error: reqwest::Error| down(format!("{to}: {}", causes(&error.without_url())));
+        let mut received = self.client()?.execute(request).await.map_err(no_answer)?;
         let status = received.status();
-        if status.is_server_error() || status == http::StatusCode::TOO_MANY_REQUESTS {
-            return Err(Failure::Down(format!("{to} answered {status}")));
+        if is_outage(status, received.headers()) {
+            let retry_after =
+                retry_after(received.headers()).unwrap_or_default().min(LONGEST_RETRY_AFTER);
+            return Err(Failure::Down(Outage {
+                cause: format!("{to} answered {status}"),
+                retry_after,
+            }));
         }
         let mut response = Response::new(Vec::new());
         *response.status_mut() = status;
         *response.headers_mut() = received.headers().clone();
-        while let Some(chunk) = received.chunk().await.map_err(down)? {
+        while let Some(chunk) = received.chunk().await.map_err(no_answer)? {
             if response.body().len() + chunk.len() > MAX_REPLY_BYTES {
                 return Err(invalid(format!("{to} answered with more than 2 MiB")));
             }
@@ -88,7 +94,7 @@ impl Http {
                 // A code or refresh token cannot be sent again if an idle connection closes under it.
                 .pool_idle_timeout(Duration::from_secs(2))
                 .build()
-                .map_err(|error| invalid(causes(&error)))
+                .map_err(|error| Failure::Setup(causes(&error)))
         });
         client.as_ref().map_err(Failure::clone)
     }
@@ -99,6 +105,25 @@ impl ProviderResponse {
         serde_json::from_slice(self.response.body()).map_err(|_| {
             invalid(format!("{} did not answer with the JSON that was expected", self.from))
         })
+    }
+}
+
+fn is_outage(status: StatusCode, headers: &HeaderMap) -> bool {
+    // GitHub also reports its rate limits with a 403.
+    let is_rate_limit = status == StatusCode::FORBIDDEN
+        && (headers.contains_key(header::RETRY_AFTER)
+            || headers.get("x-ratelimit-remaining").is_some_and(|left| left == "0"));
+    status.is_server_error()
+        || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
+        || is_rate_limit
+}
+
+/// RFC 9110 §10.2.3: a number of seconds, or a date.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?;
+    match text.parse() {
+        Ok(seconds) => Some(Duration::from_secs(seconds)),
+        Err(_) => httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok(),
     }
 }
 

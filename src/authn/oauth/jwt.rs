@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use super::keys::Presenter;
 use super::{Failure, Provider, entra, invalid, text};
 use crate::clock::Time;
 use crate::config::Flavor;
@@ -21,7 +22,7 @@ impl Provider {
         nonce: Option<&str>,
     ) -> Result<Claims, Failure> {
         const WHAT: &str = "the ID token";
-        let claims = self.read_jwt(WHAT, token.expose()).await?;
+        let claims = self.read_jwt(WHAT, token.expose(), Presenter::Provider).await?;
         self.check_addressed_to_us(WHAT, &claims)?;
         if let Some(missing) = ["exp", "iat"].into_iter().find(|name| time(&claims, name).is_none())
         {
@@ -38,10 +39,15 @@ impl Provider {
     }
 
     /// Checks what holds for every JWT of this provider: signature, issuer, and any times it has.
-    pub(super) async fn read_jwt(&self, what: &str, token: &str) -> Result<Claims, Failure> {
+    pub(super) async fn read_jwt(
+        &self,
+        what: &str,
+        token: &str,
+        presenter: Presenter,
+    ) -> Result<Claims, Failure> {
         let openid =
             self.config.openid.as_ref().ok_or_else(|| invalid("this provider issues no JWTs"))?;
-        let claims = self.verify_signature(what, token).await?;
+        let claims = self.verify_signature(what, token, presenter).await?;
         check_issuer(what, &text(&claims, "iss").unwrap_or_default(), &openid.token_issuers)?;
         check_times(what, &claims, self.clock.now())?;
         Ok(claims)

@@ -6,13 +6,21 @@ use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header, Validation};
 use serde::Deserialize;
 
+use super::discovery::Metadata;
+use super::http::Http;
 use super::{Failure, Provider, invalid, text};
 use crate::identity::Claims;
 
-/// A key that the provider withdraws is trusted for this long at most, while the provider is up.
-const MAX_AGE: Duration = Duration::from_secs(900);
 /// The least time between fetches for unknown keys, since anyone can send a token with one.
 const MIN_AGE: Duration = Duration::from_secs(5);
+
+/// Who handed over a token.
+#[derive(Clone, Copy)]
+pub enum Presenter {
+    /// The provider itself, so a key that is not known yet is worth one fetch at any time.
+    Provider,
+    Anyone,
+}
 
 pub struct KeySet(Vec<Key>);
 
@@ -28,6 +36,7 @@ impl Provider {
         &self,
         what: &str,
         token: &str,
+        presenter: Presenter,
     ) -> Result<Claims, Failure> {
         let header = jsonwebtoken::decode_header(token).map_err(|_| {
             invalid(format!("{what} is not a JWT signed with RS, PS, ES256, ES384 or EdDSA"))
@@ -37,47 +46,52 @@ impl Provider {
                 "{what} is signed with a shared secret; give the provider a signing key"
             )));
         }
-        let keys = |max_age| self.keys.get(max_age, || self.clock.now(), self.fetch_keys());
-        let known = keys(MAX_AGE)
-            .await
-            .or_else(|failure| self.keys.stale(self.clock.now()).ok_or(failure))?;
-        match known.verify(token, &header) {
-            Some(claims) => Ok(claims),
-            None => {
-                let fresh = keys(MIN_AGE).await?;
-                fresh.verify(token, &header).ok_or_else(|| match fresh.candidates(&header).next() {
-                    Some(_) => invalid(format!("the signature of {what} is wrong")),
-                    None => invalid(format!(
-                        "{what} is signed with a key that the provider does not publish"
-                    )),
-                })
-            }
+        if let Some(claims) = self.documents.keys().await?.verify(token, &header) {
+            return Ok(claims);
         }
+        let missed = Some(header.kid.clone());
+        let is_news =
+            matches!(presenter, Presenter::Provider) && *self.documents.missed_key.lock() != missed;
+        let fresh = self
+            .documents
+            .keys_younger_than(if is_news { Duration::ZERO } else { MIN_AGE })
+            .await?;
+        if let Some(claims) = fresh.verify(token, &header) {
+            return Ok(claims);
+        }
+        if is_news {
+            *self.documents.missed_key.lock() = missed;
+        }
+        Err(match fresh.candidates(&header).next() {
+            Some(_) => invalid(format!("the signature of {what} is wrong")),
+            None => {
+                invalid(format!("{what} is signed with a key that the provider does not publish"))
+            }
+        })
     }
 
     pub async fn probe(&self) -> Result<(), Failure> {
         self.metadata().await?;
-        if self.config.openid.is_some() && self.fetch_keys().await?.0.is_empty() {
+        if self.config.openid.is_some() && self.documents.keys().await?.0.is_empty() {
             return Err(invalid("the provider publishes no signing key that Doorward can use"));
         }
         Ok(())
     }
+}
 
-    async fn fetch_keys(&self) -> Result<KeySet, Failure> {
+impl KeySet {
+    pub async fn fetch(http: &Http, metadata: &Metadata) -> Result<Self, Failure> {
         #[derive(Deserialize)]
         struct Document {
             keys: Vec<Claims>,
         }
-        let metadata = self.metadata().await?;
+
         let url =
             metadata.jwks.as_ref().ok_or_else(|| invalid("the metadata has no usable jwks_uri"))?;
-        let document: Document = self.http.get(url, None).await?.json()?;
+        let document: Document = http.get(url, None).await?.json()?;
         // One key of a kind that we do not know must not spoil the others (RFC 7517 §5).
-        Ok(KeySet(document.keys.into_iter().filter_map(Key::read).collect()))
+        Ok(Self(document.keys.into_iter().filter_map(Key::read).collect()))
     }
-}
-
-impl KeySet {
     fn candidates(&self, header: &Header) -> impl Iterator<Item = &Key> {
         let algorithm = format!("{:?}", header.alg);
         self.0.iter().filter(move |key| {
@@ -91,7 +105,8 @@ impl KeySet {
         // The library would check times against the system's clock; `jwt` checks the claims.
         let mut signature_only = Validation::new(header.alg);
         signature_only.required_spec_claims.clear();
-        (signature_only.validate_exp, signature_only.validate_aud) = (false, false);
+        signature_only.validate_exp = false;
+        signature_only.validate_aud = false;
         self.candidates(header)
             .find_map(|key| jsonwebtoken::decode(token, &key.key, &signature_only).ok())
             .map(|data| data.claims)

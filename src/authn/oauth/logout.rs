@@ -6,7 +6,8 @@ use tokio::time::timeout;
 use url::Url;
 
 use super::jwt::{self, LEEWAY};
-use super::{Failure, Provider, invalid, text};
+use super::keys::Presenter;
+use super::{Failure, Provider, down, invalid, text};
 use crate::config::Flavor;
 use crate::secret::digest;
 use crate::session::ProviderTokens;
@@ -28,7 +29,7 @@ pub struct LogoutToken {
 impl Provider {
     /// Revokes the refresh token, and returns the provider's logout page if there is one to visit.
     pub async fn sign_out(&self, grant: &ProviderTokens, come_back_to: &str) -> Option<Url> {
-        let late = |_| Failure::Down("it did not answer in time".into());
+        let late = |_| down("it did not answer in time");
         let warn = |cause: &Failure| tracing::warn!(provider = self.id, %cause, "the provider was not told of a sign-out");
         let metadata = timeout(SIGN_OUT_DEADLINE, self.metadata())
             .await
@@ -47,29 +48,29 @@ impl Provider {
             revoked.unwrap_or_else(|cause| warn(&cause));
         }
 
-        let cognito = matches!(self.config.flavor, Flavor::Cognito);
-        let own_form = cognito.then(|| metadata.authorize.join("/logout").ok()).flatten();
-        let mut url = metadata.logout.clone().or(own_form).filter(|_| self.config.logout)?;
+        if !self.config.logout {
+            return None;
+        }
+        if matches!(self.config.flavor, Flavor::Cognito) {
+            let mut url =
+                metadata.logout.clone().or_else(|| metadata.authorize.join("/logout").ok())?;
+            url.query_pairs_mut()
+                .append_pair("client_id", &self.config.client_id)
+                .append_pair("logout_uri", come_back_to);
+            return Some(url);
+        }
+        let mut url = metadata.logout.clone()?;
         url.query_pairs_mut()
             .append_pair("client_id", &self.config.client_id)
-            .append_pair(
-                if cognito { "logout_uri" } else { "post_logout_redirect_uri" },
-                come_back_to,
-            )
-            .extend_pairs(
-                grant
-                    .id_token
-                    .iter()
-                    .filter(|_| !cognito)
-                    .map(|token| ("id_token_hint", token.expose())),
-            );
+            .append_pair("post_logout_redirect_uri", come_back_to)
+            .extend_pairs(grant.id_token.iter().map(|token| ("id_token_hint", token.expose())));
         Some(url)
     }
 
     /// Back-Channel Logout 1.0 §2.6.
     pub async fn read_logout_token(&self, token: &str) -> Result<LogoutToken, Failure> {
         const WHAT: &str = "the logout token";
-        let claims = self.read_jwt(WHAT, token).await?;
+        let claims = self.read_jwt(WHAT, token, Presenter::Anyone).await?;
         self.check_addressed_to_us(WHAT, &claims)?;
         // These two keep an ID token from passing for a logout token.
         let has_event = claims

@@ -6,6 +6,7 @@ mod bearer;
 mod cached_document;
 mod claims;
 mod discovery;
+mod documents;
 mod entra;
 mod facebook;
 mod failure;
@@ -28,15 +29,13 @@ use crate::clock::Clock;
 use crate::config::{Config, Field, Flavor, OAuthConfig};
 use crate::identity::{Claims, Identity};
 use crate::request::Params;
-use crate::session::ProviderTokens;
+use crate::session::{KeptClaims, ProviderTokens};
 pub use authorize::AuthorizeOptions;
-use cached_document::CachedDocument;
-use claims::ClaimFilter;
+use documents::Documents;
+
 use discovery::Metadata;
 pub use failure::Failure;
-use failure::invalid;
-use http::Http;
-use keys::KeySet;
+use failure::{down, invalid};
 pub use providers::Providers;
 pub use sign_in::{CallbackError, OAuthSignIn};
 
@@ -44,29 +43,35 @@ pub struct Provider {
     pub id: String,
     pub config: Arc<OAuthConfig>,
     clock: Clock,
-    http: Http,
-    metadata: CachedDocument<Metadata>,
-    keys: CachedDocument<KeySet>,
-    keep: ClaimFilter,
+    documents: Arc<Documents>,
+    kept_claims: KeptClaims,
     keeps_access_token: bool,
     keeps_id_token: bool,
     needs_auth_time: bool,
 }
 
 impl Provider {
-    pub fn new(id: &str, config: Arc<OAuthConfig>, site: &Config, clock: Clock) -> Self {
+    fn new(
+        id: &str,
+        config: Arc<OAuthConfig>,
+        documents: Arc<Documents>,
+        site: &Config,
+        clock: Clock,
+    ) -> Self {
         Self {
             id: id.into(),
-            http: Http::new(config.ca.clone()),
-            metadata: CachedDocument::default(),
-            keys: CachedDocument::default(),
-            keep: ClaimFilter::new(site),
+            documents,
+            kept_claims: KeptClaims::under(site, &config),
             keeps_access_token: site.passes_on(&Field::AccessToken),
             keeps_id_token: site.passes_on(&Field::IdToken),
             needs_auth_time: site.rules.depend_on_time(),
             config,
             clock,
         }
+    }
+
+    async fn metadata(&self) -> Result<Arc<Metadata>, Failure> {
+        self.documents.metadata().await
     }
 
     /// Turns the parameters of a callback into a sign-in.
@@ -80,7 +85,7 @@ impl Provider {
             let cause = http::describe_error(error, callback.get("error_description"));
             return Err(match error {
                 "access_denied" | "login_required" | "consent_required" => Failure::Declined(cause),
-                "temporarily_unavailable" | "server_error" => Failure::Down(cause),
+                "temporarily_unavailable" | "server_error" => down(cause),
                 _ => Failure::Invalid(cause),
             });
         }
@@ -102,6 +107,7 @@ impl Provider {
             provider: self.id.clone(),
             sid: text(&id_claims, "sid"),
             sub,
+            kept: Some(self.kept_claims.clone()),
             ..ProviderTokens::default()
         };
         let (signed_in, mfa) = claims::strength(&self.config, &id_claims, self.clock.now());
@@ -110,7 +116,7 @@ impl Provider {
 
         let identity = Identity {
             signed_in,
-            ..claims::identity(&self.id, &self.config, &self.keep, &profile.claims)?
+            ..claims::identity(&self.id, &self.config, &self.kept_claims, &profile.claims)?
         };
         if let Some(cause) = claims::why_no_email(&self.config, &profile.claims) {
             tracing::warn!(

@@ -1,11 +1,12 @@
 //! Gathers what a provider knows about a user, from the ID token and beyond it.
 
-use super::claims::is_under;
 use super::discovery::Metadata;
+use super::keys::Presenter;
 use super::{Failure, Provider, entra, facebook, github, invalid, jwt, text};
 use crate::config::Flavor;
-use crate::identity::{Claims, claim};
+use crate::identity::{Claims, claim, has_value, is_empty_claim, is_under, merge_claims};
 use crate::secret::Secret;
+use crate::session::ACCESS_TOKEN_CLAIMS;
 
 /// These claims describe the sign-in, so they are taken from the ID token and never from userinfo.
 const ID_TOKEN_ONLY: [&str; 7] = ["iss", "aud", "azp", "sid", "auth_time", "acr", "amr"];
@@ -25,14 +26,17 @@ impl Provider {
         sub: Option<&str>,
         mut claims: Claims,
     ) -> Result<Profile, Failure> {
+        let asked_graph = matches!(self.config.flavor, Flavor::Entra { .. });
         let mut more = match (&self.config.flavor, &metadata.userinfo) {
             (Flavor::Entra { graph }, _) => {
-                entra::overflowing_groups(&self.http, graph, access, &claims).await?
+                entra::overflowing_groups(&self.documents.http, graph, access, &claims).await?
             }
             (Flavor::GitHub { api, .. }, Some(user)) => {
-                github::profile(&self.http, user, api, access, &self.config.scopes).await?
+                github::profile(&self.documents.http, user, api, access, &self.config.scopes)
+                    .await?
             }
             (Flavor::Facebook, Some(me)) => self
+                .documents
                 .http
                 .get(&facebook::me(me, access, &self.config), Some(access))
                 .await?
@@ -43,10 +47,12 @@ impl Provider {
         if sub.is_some() {
             more.retain(|name, _| !ID_TOKEN_ONLY.contains(&name.as_str()));
         }
+        more.retain(|name, value| !is_empty_claim(value) || !has_value(&claims, name));
         // A `verified` flag counts only for the address that came from the same source.
         let map = &self.config.claims;
         for (address, flag) in [("email", "email_verified"), (&map.email, map.verified_flag())] {
-            match (claim(&claims, address), claim(&more, address)) {
+            let address_in = |claims| claim(claims, address).filter(|value| !is_empty_claim(value));
+            match (address_in(&claims), address_in(&more)) {
                 (known, Some(new)) if known != Some(new) => {
                     claims.retain(|key, _| !is_under(flag, key))
                 }
@@ -55,12 +61,16 @@ impl Provider {
             }
         }
         let mut fetched: Vec<_> = more.keys().cloned().collect();
-        claims.extend(more);
+        merge_claims(&mut claims, more);
 
-        let from_access_token = self.access_token_claims(access, sub, &claims).await?;
+        let mut from_access_token = self.access_token_claims(access, sub, &claims).await?;
         fetched.extend(from_access_token.keys().cloned());
-        claims.extend(from_access_token);
-        self.check_groups_complete(&claims)?;
+        merge_claims(&mut from_access_token, claims);
+        let claims = from_access_token;
+        // Graph's answer is complete even when it is empty.
+        if !asked_graph {
+            self.check_groups_complete(&claims)?;
+        }
         Ok(Profile { claims, fetched })
     }
 
@@ -70,12 +80,13 @@ impl Provider {
         access: &Secret,
         sub: Option<&str>,
     ) -> Result<Claims, Failure> {
-        let answer = self.http.get(url, Some(access)).await?;
+        let answer = self.documents.http.get(url, Some(access)).await?;
         let kind = answer.response.headers().get(http::header::CONTENT_TYPE);
         let claims = if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/jwt")) {
             self.read_jwt(
                 "the userinfo answer",
                 String::from_utf8_lossy(answer.response.body()).trim(),
+                Presenter::Provider,
             )
             .await?
         } else {
@@ -94,16 +105,16 @@ impl Provider {
         sub: Option<&str>,
         known: &Claims,
     ) -> Result<Claims, Failure> {
-        const ROLES: [&str; 2] = ["realm_access", "resource_access"];
-        let mapped = self.config.claims.groups.iter().chain(self.keep.in_use());
+        let mapped = self.config.claims.groups.iter().chain(self.kept_claims.named());
         let wanted = matches!(self.config.flavor, Flavor::Keycloak)
             || mapped
-                .filter(|name| claim(known, name).is_none())
-                .any(|name| ROLES.iter().any(|root| name.starts_with(root)));
+                .filter(|name| !has_value(known, name))
+                .any(|name| ACCESS_TOKEN_CLAIMS.iter().any(|root| name.starts_with(root)));
         if !wanted || jsonwebtoken::decode_header(access.expose()).is_err() {
             return Ok(Claims::new());
         }
-        let mut claims = self.read_jwt("the access token", access.expose()).await?;
+        let mut claims =
+            self.read_jwt("the access token", access.expose(), Presenter::Provider).await?;
         let us = self.config.client_id.as_str();
         let ours = text(&claims, "azp").as_deref() == Some(us)
             || jwt::audiences(&claims).iter().any(|audience| audience == us);
@@ -112,7 +123,7 @@ impl Provider {
                 "the access token is for another client or user than the ID token",
             ));
         }
-        claims.retain(|name, _| ROLES.contains(&name.as_str()) && !known.contains_key(name));
+        claims.retain(|name, _| ACCESS_TOKEN_CLAIMS.contains(&name.as_str()));
         Ok(claims)
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::Provider;
+use super::documents::Documents;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::session::{RefreshOutcome, Refresher, Session};
@@ -12,11 +13,18 @@ use crate::session::{RefreshOutcome, Refresher, Session};
 pub struct Providers(Vec<Arc<Provider>>);
 
 impl Providers {
-    pub fn new(config: &Config, clock: &Clock) -> Self {
+    /// `earlier` are the providers before a reload, whose metadata and keys are taken over.
+    pub fn new(config: &Config, earlier: Option<&Self>, clock: &Clock) -> Self {
         let providers = config.providers.iter().filter_map(|provider| {
+            let oauth = provider.oauth()?;
+            let mut known =
+                earlier.into_iter().flat_map(Self::iter).map(|earlier| &earlier.documents);
+            let documents = match known.find(|documents| documents.has_source_of(oauth)) {
+                Some(documents) => documents.clone(),
+                None => Documents::new(oauth.clone(), clock),
+            };
             Some(
-                Provider::new(&provider.id, provider.oauth()?.clone(), config, clock.clone())
-                    .into(),
+                Provider::new(&provider.id, oauth.clone(), documents, config, clock.clone()).into(),
             )
         });
         Self(providers.collect())

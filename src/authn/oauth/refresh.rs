@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::claims::{self, is_under};
+use super::claims;
 use super::discovery::Metadata;
 use super::tokens::Tokens;
 use super::{Failure, Provider, text};
 use crate::config::Flavor;
-use crate::identity::{Claims, Identity};
-use crate::session::{ProviderTokens, Refresh, RefreshOutcome, Session};
+use crate::identity::{Claims, Identity, is_under};
+use crate::session::{Outage, ProviderTokens, Refresh, RefreshOutcome, Session};
 
 impl Provider {
     pub async fn refresh(&self, session: Session) -> RefreshOutcome {
@@ -21,32 +21,52 @@ impl Provider {
         };
         let (tokens, metadata) = match redeemed.await {
             Ok(redeemed) => redeemed,
-            Err(Failure::Spent(cause) | Failure::Declined(cause)) => {
-                return RefreshOutcome::Ended(cause);
+            Err(failure) => {
+                return as_outage(failure)
+                    .map_or_else(RefreshOutcome::Ended, RefreshOutcome::Failed);
             }
-            Err(failure) => return RefreshOutcome::Failed(failure.to_string()),
         };
+        let kept = if self.config.openid.is_some() && tokens.id.is_none() {
+            self.kept_claims.after_partial_refresh(
+                grant.kept.as_ref(),
+                &session.identity.claims,
+                &self.config,
+            )
+        } else {
+            Some(self.kept_claims.clone())
+        };
+        if kept.is_none() {
+            return RefreshOutcome::Ended(
+                "`claims` or `trust_email` has changed, and the provider sent no new ID token"
+                    .into(),
+            );
+        }
 
         match self.current_identity(&metadata, &tokens, &session.identity, &grant, &old).await {
             Ok((identity, fetched)) => RefreshOutcome::Renewed(Session {
                 identity,
-                grant: Some(self.with_tokens(grant, tokens, &metadata, fetched)),
+                grant: Some(self.with_tokens(
+                    ProviderTokens { kept, ..grant },
+                    tokens,
+                    &metadata,
+                    fetched,
+                )),
                 ..session
             }),
-            Err(Failure::Declined(cause)) => RefreshOutcome::Ended(cause),
-            // The old refresh token may be spent, so the new one is kept. The claims are still the
-            // old ones, so `due` and `valid_until` stay.
             Err(failure) => {
+                let outage = match as_outage(failure) {
+                    Ok(outage) => outage,
+                    Err(cause) => return RefreshOutcome::Ended(cause),
+                };
+                // The old refresh token may be spent, so the new one is kept. The claims are still
+                // the old ones, so `due` and `valid_until` stay.
                 let refresh = Refresh {
                     token: tokens.refresh.unwrap_or(old.token),
                     generation: old.generation + 1,
                     ..old
                 };
                 let grant = ProviderTokens { refresh: Some(refresh), ..grant };
-                RefreshOutcome::TokensOnly(
-                    Session { grant: Some(grant), ..session },
-                    failure.to_string(),
-                )
+                RefreshOutcome::TokensOnly(Session { grant: Some(grant), ..session }, outage)
             }
         }
     }
@@ -60,19 +80,17 @@ impl Provider {
         refresh: &Refresh,
     ) -> Result<(Identity, Vec<String>), Failure> {
         let another_user = || Failure::Declined("the refreshed tokens are for another user".into());
-        let id_token = tokens.id.as_ref().filter(|_| self.config.openid.is_some());
-        let base = match id_token {
-            Some(token) => self.read_id_token(token, None).await?,
-            None if self.config.openid.is_some() => {
-                self.id_token_claims(before, grant, &refresh.fetched)
-            }
-            None => Claims::new(),
+        let base = match (&self.config.openid, &tokens.id) {
+            (Some(_), Some(token)) => self.read_id_token(token, None).await?,
+            (Some(_), None) => self.id_token_claims(before, grant, &refresh.fetched),
+            (None, _) => Claims::new(),
         };
         if text(&base, "sub") != grant.sub {
             return Err(another_user());
         }
         let profile = self.profile(metadata, &tokens.access, grant.sub.as_deref(), base).await?;
-        let identity = claims::identity(&self.id, &self.config, &self.keep, &profile.claims)?;
+        let identity =
+            claims::identity(&self.id, &self.config, &self.kept_claims, &profile.claims)?;
         if identity.subject != before.subject {
             return Err(another_user());
         }
@@ -130,10 +148,11 @@ impl Provider {
         let token = tokens.refresh.or(grant.refresh.map(|old| old.token));
         ProviderTokens {
             access_token: self.keeps_access_token.then_some(tokens.access),
-            id_token: tokens
-                .id
-                .or(grant.id_token)
-                .filter(|_| self.keeps_id_token || hint_for_logout),
+            id_token: if self.keeps_id_token || hint_for_logout {
+                tokens.id.or(grant.id_token)
+            } else {
+                None
+            },
             refresh: token.map(|token| Refresh {
                 token,
                 due: now + span * 3 / 4,
@@ -143,5 +162,15 @@ impl Provider {
             }),
             ..grant
         }
+    }
+}
+
+/// The failure as an outage, which a session outlasts. Any other is the provider's refusal of this
+/// session, and the error is its cause.
+fn as_outage(failure: Failure) -> Result<Outage, String> {
+    match failure {
+        Failure::Down(outage) => Ok(outage),
+        Failure::Setup(cause) => Ok(cause.into()),
+        Failure::Spent(cause) | Failure::Declined(cause) | Failure::Invalid(cause) => Err(cause),
     }
 }

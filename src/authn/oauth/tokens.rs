@@ -20,7 +20,7 @@ use url::{Url, form_urlencoded};
 
 use super::discovery::Metadata;
 use super::http::describe_error;
-use super::{Failure, Provider, invalid, text};
+use super::{Failure, Provider, down, invalid, text};
 use crate::config::ClientAuth;
 use crate::identity::Claims;
 use crate::secret::{Secret, random_text};
@@ -104,7 +104,7 @@ impl Provider {
         let request = request
             .body(body)
             .map_err(|_| invalid("the revocation endpoint's URL is not valid"))?;
-        match self.http.send(self.with_assertion(request, metadata)?).await?.status() {
+        match self.documents.http.send(self.with_assertion(request, metadata)?).await?.status() {
             status if status.is_success() => Ok(()),
             status => Err(invalid(format!("the revocation endpoint answered {status}"))),
         }
@@ -149,7 +149,7 @@ impl Provider {
         });
         let assertion = key
             .sign(&claims)
-            .map_err(|error| invalid(format!("`private_key` cannot sign: {error}")))?;
+            .map_err(|error| Failure::Setup(format!("`private_key` cannot sign: {error}")))?;
         let kind = "urn%3Aietf%3Aparams%3Aoauth%3Aclient-assertion-type%3Ajwt-bearer";
         request
             .body_mut()
@@ -181,15 +181,19 @@ impl<'c> AsyncHttpClient<'c> for Transport<'_> {
     fn call(&'c self, request: HttpRequest) -> Self::Future {
         let Self(provider, metadata) = self;
         Box::pin(async {
-            regular(&provider.http.send(provider.with_assertion(request, metadata)?).await?)
+            regular(
+                &provider.documents.http.send(provider.with_assertion(request, metadata)?).await?,
+            )
         })
     }
 }
 
+/// The answer in the form that RFC 6749 §5.1 prescribes, or the error that it reports.
 fn regular(response: &HttpResponse) -> Result<HttpResponse, Failure> {
     let status = response.status();
-    let mut fields: Claims = serde_json::from_slice(response.body())
-        .map_err(|_| invalid(format!("the token endpoint answered {status}, and not with JSON")))?;
+    let mut fields: Claims = serde_json::from_slice(response.body()).map_err(|_| {
+        refusal(status, "", format!("the token endpoint answered {status}, and not with JSON"))
+    })?;
     // GitHub sends errors with status 200, and Facebook as an object.
     let (code, description) = match fields.get("error") {
         Some(Value::Object(error)) => (text(error, "type"), text(error, "message")),
@@ -198,19 +202,7 @@ fn regular(response: &HttpResponse) -> Result<HttpResponse, Failure> {
     if code.is_some() || !status.is_success() {
         let code = code.unwrap_or_else(|| status.to_string());
         let cause = describe_error(&code, description.as_deref());
-        return Err(match code.as_str() {
-            "invalid_grant"
-            | "bad_refresh_token"
-            | "bad_verification_code"
-            | "interaction_required"
-            | "login_required"
-            | "consent_required" => Failure::Spent(cause),
-            "access_denied" if status == StatusCode::UNAUTHORIZED => {
-                invalid(format!("{cause}; the client secret is wrong"))
-            }
-            "access_denied" => Failure::Declined(cause),
-            _ => invalid(cause),
-        });
+        return Err(refusal(status, &code, cause));
     }
     let seconds = fields
         .get("expires_in")
@@ -223,6 +215,30 @@ fn regular(response: &HttpResponse) -> Result<HttpResponse, Failure> {
         .headers_mut()
         .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     Ok(regular)
+}
+
+/// Whose fault an error of the token endpoint is (RFC 6749 §5.2). Providers refuse a dead grant
+/// with many codes, so any that is not known to mean something else counts as such a refusal.
+fn refusal(status: StatusCode, code: &str, cause: String) -> Failure {
+    match code {
+        "invalid_grant"
+        | "bad_refresh_token"
+        | "bad_verification_code"
+        | "interaction_required"
+        | "login_required"
+        | "consent_required" => Failure::Spent(cause),
+        "invalid_client" | "unauthorized_client" | "incorrect_client_credentials" => {
+            Failure::Setup(cause)
+        }
+        "temporarily_unavailable" | "server_error" => down(cause),
+        "invalid_token" | "invalid_request" => invalid(cause),
+        // Auth0 gives `access_denied` with this status for a wrong secret.
+        _ if status == StatusCode::UNAUTHORIZED => {
+            Failure::Setup(format!("{cause}; the client secret is wrong"))
+        }
+        "access_denied" => Failure::Declined(cause),
+        _ => invalid(cause),
+    }
 }
 
 fn tokens(

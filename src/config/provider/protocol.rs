@@ -31,7 +31,7 @@ pub struct OpenId {
     pub discovery_url: Option<Url>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Endpoints {
     pub authorize: Option<Url>,
     pub token: Option<Url>,

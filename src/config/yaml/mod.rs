@@ -1,5 +1,6 @@
 //! YAML text in, typed values out, with every mistake tied to its place in the file.
 
+mod limits;
 mod read;
 mod tree;
 mod wrappers;

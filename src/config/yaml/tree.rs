@@ -10,11 +10,10 @@ use std::fmt;
 
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
+use super::limits::{self, Excess, MAX_DEPTH, MAX_TEXT_BYTES, MAX_VALUES};
 use crate::config::problem::{Place, Problem};
 
-/// Aliases count each time they are used, which stops a small file from expanding without end.
-const MAX_NODES: u32 = 1_000_000;
-const MAX_DEPTH: u32 = 64;
+const TOO_DEEP: &str = "values are nested more than";
 
 pub struct Node {
     pub place: Place,
@@ -30,6 +29,17 @@ pub enum Value {
 
 pub fn parse(text: &str, problems: &mut Vec<Problem>) -> Result<Node, Problem> {
     let syntax = |error| Problem::syntax(text, &error);
+    match limits::skim(text) {
+        Some(Excess::Values) => {
+            return Err(Problem::in_file(format!("the file has over {MAX_VALUES} values")));
+        }
+        // The parser confirms it on the start of the file alone, and gives the line.
+        Some(Excess::Depth(end)) => match shape(&text[..end], None) {
+            Err(error) if error.to_string().contains(TOO_DEEP) => return Err(syntax(error)),
+            _ => {}
+        },
+        None => {}
+    }
     let mut root = shape(text, None).map_err(syntax)?;
     Spelling(&mut root).deserialize(serde_yaml::Deserializer::from_str(text)).map_err(syntax)?;
     root.merge_keys(problems);
@@ -116,13 +126,14 @@ impl Node {
 }
 
 fn shape(text: &str, fail_at: Option<Place>) -> Result<Node, serde_yaml::Error> {
-    Shape { count: &Cell::new(0), depth: 0, fail_at }
+    Shape { count: &Cell::new(0), text_bytes: &Cell::new(0), depth: 0, fail_at }
         .deserialize(serde_yaml::Deserializer::from_str(text))
 }
 
 #[derive(Clone, Copy)]
 struct Shape<'a> {
     count: &'a Cell<u32>,
+    text_bytes: &'a Cell<usize>,
     depth: u32,
     fail_at: Option<Place>,
 }
@@ -132,12 +143,12 @@ impl Shape<'_> {
         let place = Place(self.count.replace(self.count.get() + 1));
         if self.fail_at == Some(place) {
             Err(E::custom("here"))
-        } else if place.0 > MAX_NODES {
+        } else if place.0 > MAX_VALUES {
             Err(E::custom(format_args!(
-                "with aliases expanded, the file has over {MAX_NODES} values"
+                "with aliases expanded, the file has over {MAX_VALUES} values"
             )))
         } else if self.depth > MAX_DEPTH {
-            Err(E::custom(format_args!("values are nested more than {MAX_DEPTH} deep")))
+            Err(E::custom(format_args!("{TOO_DEEP} {MAX_DEPTH} deep")))
         } else {
             Ok((place, Self { depth: self.depth + 1, ..self }))
         }
@@ -173,7 +184,15 @@ impl<'de> Visitor<'de> for Shape<'_> {
 
     scalars_are_text! {
         visit_bool(bool) visit_i64(i64) visit_u64(u64) visit_i128(i128) visit_u128(u128)
-        visit_f64(f64) visit_str(&str)
+        visit_f64(f64)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
+        self.text_bytes.set(self.text_bytes.get() + text.len());
+        if self.text_bytes.get() > MAX_TEXT_BYTES {
+            return Err(E::custom("with aliases expanded, the file is larger than 64 MiB"));
+        }
+        self.leaf(Value::Text(String::new()))
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<Node, E> {

@@ -44,6 +44,9 @@ pub struct CookieMemory {
     refreshed: Cache<String, Arc<Refreshed>>,
     /// The last activity, for streams and front proxies that still hold an older cookie.
     activity: Cache<String, Time>,
+    /// What the last cookie update was sealed for, so that a stream outlasts the rotation of a
+    /// secret if its session does.
+    resealed_for: Cache<String, String>,
 }
 
 struct Refreshed {
@@ -66,6 +69,10 @@ impl Default for CookieMemory {
                 .eviction_policy(lru())
                 .build(),
             activity: Cache::builder().max_capacity(MAX_REMEMBERED).eviction_policy(lru()).build(),
+            resealed_for: Cache::builder()
+                .max_capacity(MAX_REMEMBERED)
+                .eviction_policy(lru())
+                .build(),
         }
     }
 }
@@ -120,6 +127,12 @@ impl CookieBackend {
             value.len(),
             Backing::Cookie(backing),
         ))
+    }
+
+    /// Whether a cookie that was sealed for this secret and name would open under this config.
+    fn can_open(&self, sealed_for: &str) -> bool {
+        let key_id = sealed_for.strip_suffix(&self.cookie_name);
+        key_id.is_some_and(|key_id| self.sealer.key_ids().any(|known| known == key_id))
     }
 
     /// The result of a refresh that is newer than `opened`.
@@ -178,6 +191,12 @@ impl Backend for CookieBackend {
     async fn latest(&self, opened: &OpenedSession) -> Lookup {
         let Backing::Cookie(backing) = &opened.backing else { return Ok(None) };
         let mut backing = backing.clone();
+        if !self.can_open(&backing.sealed_for) {
+            match self.memory.resealed_for.get(&opened.key) {
+                Some(newer) if self.can_open(&newer) => backing.sealed_for = newer,
+                _ => return Ok(None),
+            }
+        }
         let (session, size) = match self.refreshed_since(opened) {
             Some(newer) => {
                 backing.is_outdated = true;
@@ -211,12 +230,19 @@ impl Backend for CookieBackend {
             || self.activity_step_has_passed(opened, now)
     }
 
+    fn note_new_cookie(&self, opened: &OpenedSession) {
+        let sealed_for =
+            [self.sealer.key_ids().next().unwrap_or_default(), &self.cookie_name].concat();
+        if !matches!(&opened.backing, Backing::Cookie(old) if old.sealed_for == sealed_for) {
+            self.memory.resealed_for.insert(opened.key.clone(), sealed_for);
+        }
+    }
+
     async fn save_refreshed(
         &self,
         opened: &OpenedSession,
-        refreshed: Session,
+        session: Session,
     ) -> Result<(), SaveError> {
-        let session = refreshed;
         let value = self.cookie_value(&opened.ticket, &session);
         Cookies::parts_for(&value).map_err(|_| SaveError::TooLarge)?;
         let earlier = self.memory.refreshed.get(&opened.key);
@@ -232,7 +258,15 @@ impl Backend for CookieBackend {
         Ok(())
     }
 
-    async fn end_by_key(&self, _: &str) -> Result<bool, StoreError> {
+    async fn end_by_key(&self, key: &str) -> Result<bool, StoreError> {
+        let now = self.clock.now();
+        self.revocations.add_session(
+            key,
+            now,
+            Duration::ZERO,
+            now + self.config.session.lifetime,
+            now,
+        );
         Ok(false)
     }
 

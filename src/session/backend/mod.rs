@@ -65,6 +65,9 @@ pub trait Backend: Send + Sync {
 
     fn needs_new_cookie(&self, opened: &OpenedSession, now: Time) -> bool;
 
+    /// Called when the browser is sent a cookie update.
+    fn note_new_cookie(&self, opened: &OpenedSession);
+
     /// Keeps the identity and tokens of `refreshed`.
     async fn save_refreshed(
         &self,
@@ -75,7 +78,7 @@ pub trait Backend: Send + Sync {
     /// Ends a session once `delay` has passed.
     async fn end(&self, opened: &OpenedSession, delay: Duration) -> Result<(), StoreError>;
 
-    /// Says whether there was such a session.
+    /// Says whether the store had the session.
     async fn end_by_key(&self, key: &str) -> Result<bool, StoreError>;
 
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError>;

@@ -175,6 +175,8 @@ impl Backend for StoreBackend {
         in_store(opened).is_some_and(|backing| !backing.cookie.starts_with(TICKET))
     }
 
+    fn note_new_cookie(&self, _: &OpenedSession) {}
+
     async fn save_refreshed(
         &self,
         opened: &OpenedSession,

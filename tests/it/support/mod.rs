@@ -58,6 +58,19 @@ impl World {
         self.gateway = Some(self.replica(yaml).await);
     }
 
+    pub fn reload(&self, yaml: &str) {
+        let reloaded =
+            self.gateway.as_ref().unwrap().reload(&self.config(yaml), self.folder.path());
+        reloaded.unwrap_or_else(|report| panic!("{report}"));
+    }
+
+    /// Twice, since a stream is forgiven one check that fails.
+    pub async fn check_streams(&self) {
+        for _ in 0..2 {
+            self.gateway.as_ref().unwrap().check_streams().await;
+        }
+    }
+
     pub async fn replica(&self, yaml: &str) -> Running {
         Running::start(&self.config(yaml), self.folder.path(), self.clock.clone())
             .await

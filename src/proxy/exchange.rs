@@ -1,0 +1,221 @@
+//! Sends one request to an app and waits for the head of its answer.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use http::uri::{Authority, Scheme};
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version, header};
+use hyper::body::{Body as _, Incoming};
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+
+use super::connection_auth::{Sender, authenticates_connection};
+use super::pool::{Lease, MAX_IDLE_TIME, Pool};
+use super::upload::{Progress, RequestBody};
+use super::watched::{AccessWatch, Stream, is_stream, session_ended};
+use crate::config::{Address, Upstream};
+use crate::request::{Fault, causes};
+
+/// Servers close idle connections after as little as two seconds, and may do so just as a request
+/// goes out. A request that cannot be sent twice takes only a connection that is safely younger.
+const SAFE_IDLE_TIME: Duration = Duration::from_secs(1);
+/// The caller's access is watched only once an answer has taken this long, which saves that cost
+/// for nearly all requests.
+const WATCH_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Http,
+    /// Needs HTTP/1.
+    Upgrade,
+    /// Needs HTTP/2.
+    Grpc,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Transport {
+    Http1,
+    SharedHttp2,
+    /// An HTTP/2 connection for this request alone.
+    SingleHttp2,
+}
+
+pub async fn send(
+    pool: &Pool,
+    mut request: Request<RequestBody>,
+    protocol: Protocol,
+    sender: Sender<'_>,
+    watch: &impl Fn(Stream) -> AccessWatch,
+) -> Result<(Response<Incoming>, Lease), Fault> {
+    let (upstream, authenticates) = (pool.upstream(), authenticates_connection(request.headers()));
+    let transport = transport_for(&request, protocol, &upstream.address, authenticates);
+    match transport {
+        Transport::Http1 => frame_for_http1(&mut request),
+        _ => address_for_http2(&mut request, &upstream.address)?,
+    }
+    let progress = request.body().progress();
+    let repeatable = request.method().is_idempotent() && request.body().is_end_stream();
+    let max_idle = if repeatable { MAX_IDLE_TIME } else { SAFE_IDLE_TIME };
+
+    let mut reused = match transport {
+        Transport::Http1 if sender.may_be_anyone() && !authenticates => pool.reuse_http1(max_idle),
+        Transport::Http1 => {
+            pool.reuse_owned(sender, max_idle).or_else(|| pool.reuse_http1(max_idle))
+        }
+        Transport::SharedHttp2 => pool.reuse_http2(),
+        Transport::SingleHttp2 => None,
+    };
+    loop {
+        let may_retry = reused.is_some();
+        let copy = (may_retry && repeatable).then(|| bodiless_copy(&request));
+        let mut lease = match reused.take() {
+            Some(lease) => lease,
+            None => Box::pin(connect(pool, transport)).await?,
+        };
+        let upload = progress.as_deref();
+        let answer = match &mut lease {
+            Lease::Http1(connection, _) => {
+                if authenticates {
+                    connection.owner = Some(sender.as_owner().into());
+                }
+                await_head(upstream, connection.sender.try_send_request(request), upload, watch)
+                    .await
+            }
+            Lease::Http2(connection) => {
+                let answer = connection.sender.clone().try_send_request(request);
+                Box::pin(await_head(upstream, answer, upload, watch)).await
+            }
+        };
+        let mut error = match answer? {
+            Ok(response) => {
+                let handshake_is_over =
+                    authenticates && response.status() != StatusCode::UNAUTHORIZED;
+                if handshake_is_over
+                    && sender.may_be_anyone()
+                    && let Lease::Http1(_, home) = &mut lease
+                {
+                    *home = None;
+                }
+                return Ok((response, lease));
+            }
+            Err(error) => error,
+        };
+        // hyper returns the request only if none of it was written, so any method may be sent again.
+        request = match (error.take_message(), copy) {
+            (Some(unwritten), _) if may_retry => unwritten,
+            (None, Some(copy)) if !error.error().is_parse() => copy,
+            _ => return Err(fault_for(upstream, error.error(), upload)),
+        };
+    }
+}
+
+fn transport_for(
+    request: &Request<RequestBody>,
+    protocol: Protocol,
+    address: &Address,
+    authenticates: bool,
+) -> Transport {
+    match (address, protocol) {
+        (_, Protocol::Upgrade) | (Address::Http(_), _) => Transport::Http1,
+        (Address::Https(..) | Address::Unix(_), Protocol::Http) => Transport::Http1,
+        _ if authenticates => Transport::SingleHttp2,
+        // An upload that the app does not read can use up the flow-control window of the whole
+        // connection, and hold up everyone else's. gRPC servers keep the streams' windows apart.
+        (_, Protocol::Http) if is_stream(request.body()) => Transport::SingleHttp2,
+        _ => Transport::SharedHttp2,
+    }
+}
+
+async fn connect(pool: &Pool, transport: Transport) -> Result<Lease, Fault> {
+    match transport {
+        Transport::Http1 => pool.connect_http1().await,
+        Transport::SharedHttp2 => pool.connect_shared_http2().await,
+        Transport::SingleHttp2 => pool.connect_single_http2().await,
+    }
+}
+
+async fn await_head<T>(
+    upstream: &Upstream,
+    answer: impl Future<Output = T>,
+    upload: Option<&Mutex<Progress>>,
+    watch: &impl Fn(Stream) -> AccessWatch,
+) -> Result<T, Fault> {
+    let (mut answer, since) = (pin!(answer), Instant::now());
+    if let Ok(answer) =
+        timeout_at(since + WATCH_AFTER.min(upstream.response_timeout), &mut answer).await
+    {
+        return Ok(answer);
+    }
+    Box::pin(async {
+        tokio::select! {
+            answer = await_slow_head(upstream, answer, since, upload) => answer,
+            _ = watch(Stream::default()) => Err(session_ended()),
+        }
+    })
+    .await
+}
+
+/// The response timeout starts anew whenever the upload moves, so it limits no upload's size.
+async fn await_slow_head<T>(
+    Upstream { address, response_timeout, .. }: &Upstream,
+    mut answer: impl Future<Output = T> + Unpin,
+    mut since: Instant,
+    upload: Option<&Mutex<Progress>>,
+) -> Result<T, Fault> {
+    loop {
+        if let Ok(answer) = timeout_at(since + *response_timeout, &mut answer).await {
+            return Ok(answer);
+        }
+        match upload.map(Mutex::lock) {
+            Some(progress) if progress.last_moved > since => since = progress.last_moved,
+            Some(progress) if progress.waiting_for_client => return Err(Fault::client_slow()),
+            _ => {
+                return Err(Fault::app_slow(format!(
+                    "{address} did not answer within `response_timeout`"
+                )));
+            }
+        }
+    }
+}
+
+/// The client's fault if its upload broke off, and otherwise the app's.
+fn fault_for(upstream: &Upstream, error: &hyper::Error, upload: Option<&Mutex<Progress>>) -> Fault {
+    let of_client = upload.and_then(|progress| progress.lock().fault.take());
+    of_client.unwrap_or_else(|| {
+        Fault::app_down(format!("no answer from {}: {}", upstream.address, causes(error)))
+    })
+}
+
+/// HTTP/2 carries the host in the target.
+fn address_for_http2(request: &mut Request<RequestBody>, address: &Address) -> Result<(), Fault> {
+    let mut target = std::mem::take(request.uri_mut()).into_parts();
+    target.scheme =
+        Some(if matches!(address, Address::Https(..)) { Scheme::HTTPS } else { Scheme::HTTP });
+    target.authority = request
+        .headers_mut()
+        .remove(header::HOST)
+        .and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    *request.uri_mut() =
+        Uri::from_parts(target).map_err(|_| Fault::bad_request("The address is not valid."))?;
+    *request.version_mut() = Version::HTTP_2;
+    Ok(())
+}
+
+/// Without an explicit `Transfer-Encoding`, hyper would drop a GET's body of unknown length.
+fn frame_for_http1(request: &mut Request<RequestBody>) {
+    *request.version_mut() = Version::HTTP_11;
+    if request.body().size_hint().exact().is_none() {
+        request
+            .headers_mut()
+            .insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+}
+
+fn bodiless_copy(request: &Request<RequestBody>) -> Request<RequestBody> {
+    let mut copy = Request::default();
+    *copy.method_mut() = request.method().clone();
+    *copy.uri_mut() = request.uri().clone();
+    *copy.version_mut() = request.version();
+    *copy.headers_mut() = request.headers().clone();
+    copy
+}

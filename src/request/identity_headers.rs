@@ -1,0 +1,66 @@
+//! The headers in which other gateways pass an identity, and which apps therefore trust.
+
+use std::borrow::Cow;
+
+/// In lower case. Each also stands for every name that starts with it.
+#[rustfmt::skip]
+const WELL_KNOWN: &[&str] = &[
+    // Authelia, tinyauth, Pangolin, Apache; read by Paperless-ngx, Navidrome, FreshRSS, Django
+    "remote-",
+    // oauth2-proxy, and its recipe for nginx
+    "x-auth-request-", "x-forwarded-access-token", "x-forwarded-user",
+    // Grafana, Gitea, Forgejo
+    "x-webauth-",
+    // Jenkins, SonarQube
+    "x-forwarded-mail", "x-forwarded-displayname", "x-forwarded-login", "x-forwarded-name",
+    // Kubernetes and its dashboard, Kubeflow
+    "x-remote-user", "x-remote-uid", "x-remote-group", "x-remote-extra-", "impersonate-", "kubeflow-userid", "kubeflow-groups",
+    // OpenSearch, CouchDB
+    "x-proxy-user", "x-proxy-roles", "x-auth-couchdb-",
+    // authentik, Pomerium, Vouch, Teleport, Gatekeeper, Kong, mod_auth_openidc
+    "x-authentik-", "x-pomerium-claim-", "x-pomerium-jwt-assertion", "x-vouch-", "teleport-jwt-assertion", "x-teleport-username",
+    "x-auth-username", "x-auth-userid", "x-auth-subject", "x-auth-email", "x-auth-groups", "x-auth-roles",
+    "x-authenticated-", "x-consumer-", "oidc-claim-",
+    // Cloudflare Access, Google's IAP, Amazon's load balancer, Azure App Service, Tailscale
+    "cf-access-authenticated-user-", "cf-access-jwt-assertion", "x-goog-authenticated-user-", "x-goog-iap-jwt-assertion",
+    "x-amzn-oidc-", "x-ms-client-principal", "x-ms-token-", "tailscale-user-",
+];
+
+/// These are the start of other names too, such as `X-User-Agent`, and so count only as a whole.
+const WHOLE_NAMES: [&str; 2] = ["x-user", "x-email"];
+
+/// The name with `-` for all punctuation. CGI-style servers turn all of it into `_`, so to them
+/// names that fold alike are the same.
+pub fn fold_header_name(name: &str) -> Cow<'_, str> {
+    if name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
+        return name.into();
+    }
+    name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into()
+}
+
+/// `name` is folded, and in lower case.
+pub fn is_well_known_identity_header(name: &str) -> bool {
+    // This rules out what browsers send without a look at the table.
+    let first_word = name.split('-').next().unwrap_or_default();
+    matches!(
+        first_word,
+        "x" | "remote" | "impersonate" | "kubeflow" | "teleport" | "oidc" | "cf" | "tailscale"
+    ) && (WELL_KNOWN.iter().any(|start| name.starts_with(start)) || WHOLE_NAMES.contains(&name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_entry_is_found_and_ordinary_headers_are_not() {
+        for name in WELL_KNOWN.iter().chain(&WHOLE_NAMES) {
+            assert!(is_well_known_identity_header(name), "{name}");
+        }
+        for name in
+            ["x-user-agent", "x-user-id", "x-auth-token", "x-remote-ip", "cf-ray", "referer"]
+        {
+            assert!(!is_well_known_identity_header(name), "{name}");
+        }
+    }
+}
