@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::checker::Checker;
 use super::condition::Condition;
 use super::mail::MailSecurity;
+use super::pattern::Pattern;
 use super::provider::{Flavor, ProviderConfig, ProviderKind};
 use super::routes::{Allow, Route};
 use super::settings::Config;
@@ -29,6 +30,14 @@ pub fn find(config: &Config, checker: &mut Checker) {
         let message = format!(
             "this route is never reached, as `{}` comes first and matches all that it does; move it up or remove it",
             earlier.rule.name
+        );
+        warn("routes", Some(index), message);
+    }
+    for (index, protected) in second_ways_in(routes).take(MOST) {
+        let prefix = routes[index].forwarding.strip_prefix.as_ref().map_or("", |prefix| &prefix.0);
+        let message = format!(
+            "this route reaches the app of `{}` under {prefix}, and so the paths which that route protects; protect them below {prefix} too",
+            protected.rule.name
         );
         warn("routes", Some(index), message);
     }
@@ -130,6 +139,39 @@ fn shadowed(routes: &[Route]) -> impl Iterator<Item = (usize, &Route)> {
             earlier.entry((host, lead.clone())).or_default().push(route);
         }
         Some((index, found?))
+    })
+}
+
+/// Each route that leads to the whole of an app by stripping a prefix, with a route that protects
+/// part of that app under another prefix, unless an earlier route takes those requests.
+fn second_ways_in(routes: &[Route]) -> impl Iterator<Item = (usize, &Route)> {
+    let stripped = |route: &Route| {
+        route.forwarding.strip_prefix.as_ref().map_or(0, |prefix| prefix.0.matches('/').count())
+    };
+    let is_whole_app = move |route: &Route| {
+        stripped(route) > 0
+            && route.pattern.open_ended
+            && route.pattern.segments.len() == stripped(route)
+            && route.admits_some()
+    };
+    // Each is compared with every route, so a config with thousands of them is looked at only in part.
+    let mounts = routes.iter().enumerate().filter(move |(_, route)| is_whole_app(route)).take(100);
+    mounts.filter_map(move |(index, mount)| {
+        let is_exposed = |other: &&Route| {
+            let in_app = &other.pattern.segments[stripped(other)..];
+            let alias = || Pattern {
+                segments: [&mount.pattern.segments, in_app].concat(),
+                ..other.pattern.clone()
+            };
+            other.forwarding.upstream == mount.forwarding.upstream
+                && other.hosts == mount.hosts
+                && !in_app.is_empty()
+                && matches!(other.rule.allow, Allow::If(_) | Allow::Nobody)
+                && other.rule.allow.to_string() != mount.rule.allow.to_string()
+                && !other.pattern.segments.starts_with(&mount.pattern.segments)
+                && !routes[..index].iter().any(|earlier| earlier.pattern.covers(&alias()))
+        };
+        Some((index, routes.iter().find(is_exposed)?))
     })
 }
 

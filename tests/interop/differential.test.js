@@ -4,7 +4,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 
-import { startExpress, startFlask, startGo, startTomcat } from './support/apps.js';
+import { startExpress, startFlask, startGo, startNode, startTomcat } from './support/apps.js';
 import { Client } from './support/client.js';
 import { startGateway } from './support/gateway.js';
 import { startOidcProvider } from './support/oidc-provider.js';
@@ -17,6 +17,7 @@ const COUNT = Number(process.env.DIFFERENTIAL_TARGETS ?? 2000);
 
 const APPS = {
   Express: startExpress,
+  'Node.js': startNode,
   Flask: startFlask,
   'Go net/http': startGo,
   Tomcat: (t) => startTomcat(t, 'strict'),
@@ -53,6 +54,19 @@ const RULES = {
   ],
 };
 
+/** The app at the root, and below a prefix that the gateway strips. */
+const SETUPS = {
+  ...Object.fromEntries(Object.entries(RULES).map(([name, routes]) => [name, { routes }])),
+  'allow by default, with strip_prefix': {
+    prefix: '/api',
+    routes: RULES['allow by default'].map((route) => ({
+      ...route,
+      path: `/api${route.path}`,
+      strip_prefix: '/api',
+    })),
+  },
+};
+
 const ORDINARY = [
   ...['/public/Read%20Me.TXT', '/public/caf%C3%A9', '/public/caf%c3%a9', '/public/%7Eana/~bo'],
   ...['/public/a;v=1/b', '/public/100%25', '/public/a%252Fb', '/public/.well-known/a..b/c.'],
@@ -83,8 +97,9 @@ test('paths, as the rules and as real apps read them', async (t) => {
 
   async function testApp(t, app) {
     /** Sends every target to `port`, and returns the handlers that ran. */
-    async function send({ port }, headers) {
-      const statuses = await sendRaw(port, targets, headers);
+    async function send({ port }, headers, prefix = '') {
+      const mounted = targets.map((target) => target.replace(/^(\w+:\/\/[^/]*)?/, `$1${prefix}`));
+      const statuses = await sendRaw(port, mounted, headers);
       const runs = (await app.takeRuns()).map((run) => ({ target: targets[run.probe], ...run }));
       return { statuses, runs };
     }
@@ -102,11 +117,11 @@ test('paths, as the rules and as real apps read them', async (t) => {
       t.diagnostic(counts.join(', '));
     });
 
-    for (const [rules, routes] of Object.entries(RULES)) {
+    for (const [rules, { routes, prefix }] of Object.entries(SETUPS)) {
       for (const [caller, { headers, id }] of Object.entries(callers)) {
         await t.test(`${rules}: a ${caller} reaches only what the rules admit`, async (t) => {
           const gateway = await startGateway(t, config({ upstream: app.url, routes }));
-          const { statuses, runs } = await send(gateway, headers);
+          const { statuses, runs } = await send(gateway, headers, prefix);
           await gateway.stop();
 
           const guarded = runs.filter(({ handler }) => handler in PROTECTED);

@@ -17,6 +17,7 @@ import { until } from './support/wait.js';
 const API_KEY = `dwk_${randomUUID()}`;
 const [INSIDE, OUTSIDE] = ['127.0.0.2', '127.0.0.3'];
 const PAGE = { accept: 'text/html' };
+const ASKS_FOR_PUT = { 'access-control-request-method': 'PUT' };
 const FORGED = Object.fromEntries(
   ['user', 'email', 'preferred-username', 'groups', 'roles'].map((name) => [
     `x-forwarded-${name}`,
@@ -101,6 +102,36 @@ for (const front of FRONTS) {
         client.request(`${url}/docs`, { form: { title: 'Plan' }, headers: { origin } });
       assert.deepEqual((await post(url)).json().body, { title: 'Plan' });
       assert.equal((await post('https://other.example')).status, 403);
+    });
+
+    await t.test('a preflight gets through only without a body', async () => {
+      const preflight = async (headers, body) => {
+        const outgoing = http.request(`${url}/cors`, {
+          method: 'OPTIONS',
+          headers: { origin: 'https://other.example', ...ASKS_FOR_PUT, ...headers },
+          agent: false,
+        });
+        const [answer] = await once(outgoing.end(body), 'response');
+        return answer.resume().statusCode;
+      };
+      for (const body of ['a', 'a longer body']) {
+        for (const framing of [
+          { 'content-length': body.length },
+          { 'transfer-encoding': 'chunked' },
+        ]) {
+          const status = await preflight({ ...framing, 'x-original-body': '0' }, body);
+          assert.match(`${status}`, /^4/, JSON.stringify(framing));
+        }
+      }
+      assert.ok(app.requests.every(({ method }) => method !== 'OPTIONS'));
+      assert.equal(await preflight(), 200);
+    });
+
+    await t.test('a WebDAV destination is checked too', async () => {
+      const move = (destination) =>
+        request(`${url}/public/a`, { method: 'MOVE', headers: { destination } });
+      assert.equal((await move(`${url}/public/b`)).status, 200);
+      assert.equal((await move(`${url}/docs`)).status, 403);
     });
 
     await t.test('forged identity headers are overwritten, on a public route too', async () => {
@@ -255,6 +286,7 @@ async function arrange(t, front) {
     roles: { member: { groups: [staff] } }
     routes:
       - { path: /public/**, allow: anyone }
+      - { path: /cors, cors_preflight: true, allow: authenticated }
       - { path: /internal, from: [${INSIDE}], allow: anyone }
       - { name: admin-area, path: /admin/**, allow: { groups: [admins] } }
       - { path: /paid, allow: { groups: [customers] }, on_deny: { redirect: /public/plans } }

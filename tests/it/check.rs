@@ -227,3 +227,19 @@ async fn completions_are_printed_for_each_shell() {
     }
     world.command(&["completions", "cmd"]).await.assert(2, "possible values");
 }
+
+#[tokio::test]
+async fn a_stripped_prefix_that_opens_a_second_way_in_is_a_warning() {
+    let world = World::without_gateway().await;
+    let admin = "{ name: admin-area, path: /admin/**, allow: { groups: [ops] } }";
+    let mount = "path: /api/**, strip_prefix: /api, allow: anyone";
+    let exposed =
+        world.command_on(&format!("routes: [{admin}, {{ {mount} }}]"), "check --strict").await;
+    exposed.assert(1, "reaches the app of `admin-area` under /api");
+    for routes in [
+        format!("{admin}, {{ path: /api/admin/**, allow: nobody }}, {{ {mount} }}"),
+        format!("{admin}, {{ {mount}, upstream: 'http://127.0.0.1:9' }}"),
+    ] {
+        world.command_on(&format!("routes: [{routes}]"), "check --strict").await.assert(0, "ok");
+    }
+}

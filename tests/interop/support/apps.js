@@ -1,4 +1,5 @@
-// One app in four frameworks, from `../apps`. Each leaves the routing to its framework.
+// One app in four frameworks and in plain Node.js, from `../apps`. Each leaves the reading of the
+// path to its framework.
 //
 //                  protected                       public
 //   a prefix       admin     /admin/**             public   /public/**
@@ -30,6 +31,10 @@ let tomcatClasspath;
 
 export function startExpress(t) {
   return start(t, process.execPath, [join(APPS, 'express.js'), LOOPBACK]);
+}
+
+export function startNode(t) {
+  return start(t, process.execPath, [join(APPS, 'node.js'), LOOPBACK]);
 }
 
 export function startFlask(t) {

@@ -72,7 +72,7 @@ impl Run {
             has_provider: true,
             secrets: vec![0],
         };
-        let provider = Provider { is_down: false, is_staff: true, is_sales: seed % 2 == 0 };
+        let provider = Provider { is_down: false, is_staff: true, is_sales: seed.is_multiple_of(2) };
         let mut run = Self {
             bearer: format!("Bearer {}", world.provider.token(claims)),
             model: Model { store, now: 0, settings, provider, has_keys: false },
