@@ -72,7 +72,8 @@ impl Run {
             has_provider: true,
             secrets: vec![0],
         };
-        let provider = Provider { is_down: false, is_staff: true, is_sales: seed.is_multiple_of(2) };
+        let provider =
+            Provider { is_down: false, is_staff: true, is_sales: seed.is_multiple_of(2) };
         let mut run = Self {
             bearer: format!("Bearer {}", world.provider.token(claims)),
             model: Model { store, now: 0, settings, provider, has_keys: false },
@@ -136,7 +137,7 @@ routes:
             0..9 if can_reach_provider => self.sign_in(false).await,
             9..13 => self.sign_in(true).await,
             0..32 => self.requests().await,
-            32..48 => self.open_streams(someone).await,
+            32..48 => self.open_streams().await,
             48..64 => self.move_clock(),
             64..78 => self.reload(),
             78..80 => self.sign_out(someone).await,
@@ -179,11 +180,15 @@ routes:
         assert_eq!(by_token.status, self.model.bearer_request(), "the bearer token");
     }
 
-    async fn open_streams(&mut self, someone: usize) {
+    async fn open_streams(&mut self) {
         print!("open streams");
-        let (Client { browser, session, stream }, visitor) =
-            (&mut self.clients[someone], self.world.browser());
-        *stream = try_stream(browser, "/stream", "", self.model.request(session)).await;
+        for at in 0..self.clients.len() {
+            if self.below(3) > 0 {
+                let Client { browser, session, stream } = &mut self.clients[at];
+                *stream = try_stream(browser, "/stream", "", self.model.request(session)).await;
+            }
+        }
+        let visitor = self.world.browser();
         let bearer = format!("authorization: {}\r\n", self.bearer);
         self.bearer_stream =
             try_stream(&visitor, "/stream", &bearer, self.model.bearer_request()).await;
