@@ -148,6 +148,21 @@ pub fn merge_claims(claims: &mut Claims, newer: Claims) {
     }
 }
 
+/// The values of `claims` that `merge_claims` would leave in place.
+pub fn not_replaced(claims: &Claims, newer: &Claims) -> Claims {
+    let remainder = |(name, value): (&String, &Value)| {
+        let left = match (value, newer.get(name)) {
+            (Value::Object(known), Some(Value::Object(fields))) => {
+                not_replaced(known, fields).into()
+            }
+            (_, Some(new)) if !is_empty_claim(new) => Value::Null,
+            _ => value.clone(),
+        };
+        (!is_empty_claim(&left)).then(|| (name.clone(), left))
+    };
+    claims.iter().filter_map(remainder).collect()
+}
+
 /// A string, number or boolean as text.
 pub fn claim_text(value: &Value) -> Option<std::borrow::Cow<'_, str>> {
     match value {

@@ -35,9 +35,10 @@ impl LinkedIdentities {
         linked.identity.signed_in = identity.signed_in;
         // The session is checked against the account and never refreshed, so it needs no tokens.
         // The provider's names for the user and its session let a back-channel logout end it.
-        linked.tokens = outside.tokens.map(|ProviderTokens { provider, sub, sid, .. }| {
-            ProviderTokens { provider, sub, sid, ..ProviderTokens::default() }
-        });
+        linked.tokens =
+            outside.tokens.map(|ProviderTokens { provider, fingerprint, sub, sid, .. }| {
+                ProviderTokens { provider, fingerprint, sub, sid, ..ProviderTokens::default() }
+            });
         Ok(linked)
     }
 

@@ -11,6 +11,7 @@ use super::oauth::Providers;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Identity;
+use crate::policy::Caller;
 use crate::request::{Fault, X_API_KEY, credentials_of, single};
 use crate::session::{AccessError, ActiveSession, HeaderCache, ProviderTokens, Sessions, Usage};
 
@@ -32,6 +33,14 @@ impl Principal {
         match self {
             Self::Session(session) => session.user(),
             Self::Client(client) => &client.user,
+        }
+    }
+
+    /// The principal as the rules see it.
+    pub fn caller(&self, now: Time) -> Caller<'_> {
+        match self {
+            Self::Session(session) => session.caller(now),
+            Self::Client(client) => Caller::new(&client.identity, now),
         }
     }
 

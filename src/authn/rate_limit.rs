@@ -106,7 +106,13 @@ impl RateLimiter {
         user: Option<&str>,
         check: impl Future<Output = Result<T, AuthnError>>,
     ) -> Result<T, AuthnError> {
-        self.charge(limits, request, user).await?;
+        for (charged, limit) in limits.iter().enumerate() {
+            if let Err(fault) = self.charge(std::slice::from_ref(limit), request, user).await {
+                // Nothing was checked, so nothing was rejected.
+                self.refund(&limits[..charged]).await;
+                return Err(fault.into());
+            }
+        }
         let outcome = check.await;
         if !matches!(outcome, Err(AuthnError::Rejected)) {
             self.refund(limits).await;
@@ -173,7 +179,32 @@ impl RateLimiter {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::request::{Peer, Scheme};
     use crate::store::Memory;
+
+    #[tokio::test]
+    async fn an_attempt_that_one_limit_refuses_counts_against_no_other() {
+        let config = crate::testing::config_with("routes: { path: /, allow: anyone }");
+        let store = Arc::new(Memory::new(30_000, Clock::default()));
+        let limiter = RateLimiter::new(&config, store, Clock::default());
+        let head = http::Request::get("http://a/").body(()).unwrap().into_parts().0;
+        let request = RequestInfo::parse(
+            &head,
+            1.into(),
+            &Peer::new([127, 0, 0, 1].into()),
+            &[],
+            Scheme::Http,
+        )
+        .unwrap();
+        let limits = [Limit::new("wide".into(), 2), Limit::new("narrow".into(), 1)];
+        let mut passed = Vec::new();
+        for limits in [&limits[..], &limits, &limits, &limits[..1], &limits[..1]] {
+            let wrong = async { Err::<(), _>(AuthnError::Rejected) };
+            let outcome = limiter.count_rejection(limits, &request, None, wrong).await;
+            passed.push(matches!(outcome, Err(AuthnError::Rejected)));
+        }
+        assert_eq!(passed, [true, false, false, true, false]);
+    }
 
     #[tokio::test]
     async fn a_full_table_refuses_newcomers_and_forgets_no_count() {

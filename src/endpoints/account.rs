@@ -10,7 +10,7 @@ use crate::humanize::time_ago;
 use crate::pages::{
     Account, LinkRow, Notice, SessionRow, SignInMethods, THEME_COOKIE, Theme, with_cookies,
 };
-use crate::policy::Caller;
+
 use crate::request::{Fault, Reply};
 use crate::session::{Scope, Session};
 use crate::telemetry::SecurityEvent;
@@ -53,7 +53,7 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         provider: config.provider_name(&identity.provider),
         security: sign_in_methods(request).await?,
         groups: &identity.groups,
-        roles: Caller::new(identity, now).roles(&config.rules.roles).collect(),
+        roles: current.caller(now).roles(&config.rules.roles).collect(),
         sessions,
     };
     Ok(request.page(StatusCode::OK, &page))

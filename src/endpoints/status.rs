@@ -6,13 +6,20 @@ use serde_json::json;
 use super::request::EndpointRequest;
 use super::services::Services;
 use crate::pages;
-use crate::policy::Caller;
+
 use crate::request::{Fault, Reply};
 
 pub async fn userinfo(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let principal = request.principal.as_ref().ok_or_else(Fault::bad_credential)?;
     let identity = principal.identity();
-    let caller = Caller::new(identity, request.services.clock.now());
+    let (caller, roles) =
+        (principal.caller(request.services.clock.now()), &request.config().rules.roles);
+    // A page would take a role that is left out for one that the user lacks.
+    if caller.unknown_claims().is_some_and(|unknown| unknown.is_certain)
+        && caller.has_unknown_role(roles)
+    {
+        return Ok(request.unauthenticated(&request.here()));
+    }
     let info = json!({
         "user": principal.user(),
         "provider": identity.provider,
@@ -21,7 +28,7 @@ pub async fn userinfo(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         "name": identity.name,
         "username": identity.username,
         "groups": identity.groups,
-        "roles": caller.roles(&request.config().rules.roles).collect::<Vec<_>>(),
+        "roles": caller.roles(roles).collect::<Vec<_>>(),
         "mfa": identity.mfa,
         "claims": identity.claims,
     });

@@ -8,7 +8,7 @@ use crate::admission::{AccessRequest, Admission, Credential};
 use crate::authn::Principal;
 use crate::clock::Time;
 use crate::config::Rule;
-use crate::policy::{Caller, Decision, Permit};
+use crate::policy::{Decision, Permit};
 use crate::proxy::ForwardedIdentity;
 use crate::request::Fault;
 use crate::telemetry::DecisionLabel;
@@ -41,6 +41,13 @@ impl Gateway {
             Err(fault) => (None, Some(Box::new(fault))),
         };
         context.identified(principal.as_ref(), headers);
+        // A refresh that failed halfway has still spent the token in the browser's cookie.
+        if failure.as_ref().is_some_and(|fault| fault.sign_in.is_some())
+            && let Some(session) =
+                Box::pin(self.services.sessions.with_outdated_cookie(headers)).await
+        {
+            context.plan_cookie_update(session, headers);
+        }
         let credential = match failure {
             None => Ok(principal.as_ref().map(|principal| credential_of(principal, now))),
             Some(fault) => Err(fault),
@@ -73,21 +80,16 @@ impl Gateway {
     }
 }
 
-pub fn caller_of(principal: &Principal, now: Time) -> Caller<'_> {
-    let caller = Caller::new(principal.identity(), now);
-    principal.session().map_or(caller, |session| caller.with_unknown(session.unknown_claims()))
-}
-
 pub fn credential_of(principal: &Principal, now: Time) -> Credential<'_> {
     match principal {
-        Principal::Session(_) => Credential::Cookie(caller_of(principal, now)),
-        Principal::Client(_) => Credential::Header(caller_of(principal, now)),
+        Principal::Session(_) => Credential::Cookie(principal.caller(now)),
+        Principal::Client(_) => Credential::Header(principal.caller(now)),
     }
 }
 
 pub fn forwarded_identity(principal: &Principal, now: Time) -> ForwardedIdentity<'_> {
     ForwardedIdentity {
-        caller: caller_of(principal, now),
+        caller: principal.caller(now),
         tokens: principal.tokens(),
         header_cache: principal.header_cache(),
     }

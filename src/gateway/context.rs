@@ -72,15 +72,16 @@ impl<'g> RequestContext<'g> {
         if let Some(session) = principal.and_then(Principal::session)
             && session.needs_new_cookie()
         {
-            let cookies = headers
-                .get_all(header::COOKIE)
-                .into_iter()
-                .map(|field| (header::COOKIE, field.clone()));
-            self.cookie_update = Some(Box::new(CookieUpdate {
-                session: session.clone(),
-                request: cookies.collect(),
-            }));
+            self.plan_cookie_update(session.clone(), headers);
         }
+    }
+
+    pub fn plan_cookie_update(&mut self, session: ActiveSession, headers: &HeaderMap) {
+        let cookies = headers
+            .get_all(header::COOKIE)
+            .into_iter()
+            .map(|field| (header::COOKIE, field.clone()));
+        self.cookie_update = Some(Box::new(CookieUpdate { session, request: cookies.collect() }));
     }
 
     pub fn routed(&mut self, route: Option<&'g Route>) {

@@ -87,11 +87,7 @@ impl Gateway {
     ) -> Result<Reply, Fault> {
         let (matches, now) = (self.admission.matches(access)?, self.services.clock.now());
         let session = request.session();
-        let missing = session.and_then(|session| {
-            matches.missing_assurance(
-                Caller::new(session.identity(), now).with_unknown(session.unknown_claims()),
-            )
-        });
+        let missing = session.and_then(|session| matches.missing_assurance(session.caller(now)));
         if let Some((session, missing)) = session.zip(missing)
             && !was_asked_already(session, &matches, now)
             && let Some(reply) =
@@ -128,32 +124,48 @@ impl Gateway {
         let credential = request.principal.as_ref().map(|principal| credential_of(principal, now));
         let origin = request.info.origin();
         let Ok(mut url) = Url::parse(&origin.to_string()) else { return false };
-        let mut location = location;
+        let mut location = location.to_owned();
+        let own_ports = [origin.port, self.config.public_url.port];
         for _ in 0..MAX_REDIRECTS {
-            let Ok(next) = url.join(location) else { return false };
+            let Ok(next) = url.join(&location) else { return false };
             url = next;
             let Some(access) = AccessRequest::navigation_to(&url, request.info.client) else {
                 return false;
             };
             // Another port may be another server. The scheme may differ behind a front proxy.
             let host = access.host.name();
-            let is_own_port = url
-                .port()
-                .is_none_or(|port| [origin.port, self.config.public_url.port].contains(&port));
-            let is_own_host = host == origin.host || self.config.names_host(&host);
-            if !is_own_host || !is_own_port || self.config.is_own_path(url.path()) {
+            let is_own_port = match url.port() {
+                Some(port) => own_ports.contains(&port),
+                None => own_ports.iter().any(|port| [80, 443].contains(port)),
+            };
+            if !is_own_port || host != origin.host && !self.config.names_host(&host) {
                 return false;
             }
+            if self.config.is_own_path(url.path()) {
+                let Some(onward) = self.sign_in_page_leads_to(&url, request) else { return false };
+                location = onward;
+                continue;
+            }
+            let admission = self.admission.admit(&access, Ok(credential));
+            let Ok(Decision::Deny(Some(Rule { on_deny: Some(further), .. }))) =
+                admission.map(|admission| admission.decision)
+            else {
+                return false;
+            };
             if host == origin.host && url.path() == request.head.uri.path() {
                 return true;
             }
-            match self.admission.admit(&access, Ok(credential)).map(|admission| admission.decision)
-            {
-                Ok(Decision::Deny(Some(Rule { on_deny: Some(further), .. }))) => location = further,
-                _ => return false,
-            }
+            location = further.to_string();
         }
         false
+    }
+
+    /// The sign-in page sends someone who is signed in straight on, unless it is asked to switch.
+    fn sign_in_page_leads_to(&self, url: &Url, request: &EndpointRequest<'_>) -> Option<String> {
+        let param = |name| url.query_pairs().find(|(key, _)| key == name).map(|(_, value)| value);
+        let is_sign_in = url.path().strip_prefix(&*self.config.prefix) == Some("/sign_in");
+        (is_sign_in && request.session().is_some() && param("switch").is_none())
+            .then(|| param("rd").map_or("/".into(), String::from))
     }
 }
 
@@ -165,7 +177,7 @@ fn was_asked_already(session: &ActiveSession, matches: &Matches<'_, '_>, now: Ti
         mfa: record.asked.mfa && now.since(record.created) < MFA_PAUSE,
         ..record.asked
     };
-    let caller = Caller::new(session.identity(), now).having(asked, record.created);
+    let caller = session.caller(now).having(asked, record.created);
     matches!(matches.decide(Some(caller)), Decision::Allow(_))
 }
 

@@ -104,13 +104,25 @@ impl Policy {
         let has_capitals = self.folded.is_some();
         let stripped = matches.route().and_then(|route| route.forwarding.strip_prefix.as_ref());
         let mut all = Vec::new();
+        let mut add = |reading: Reading<'_>| {
+            if !all.contains(&reading) {
+                all.push(reading.into_owned());
+            }
+            if all.len() > readings::MAX_FOR_DESTINATION {
+                Err(BadPath::TooAmbiguous)
+            } else {
+                Ok(())
+            }
+        };
         for path in readings::destination_paths(target.path) {
             let as_written = self.select(Target { path, ..target })?;
-            all.extend(as_written.iter().map(|found| found.reading.clone().into_owned()));
+            as_written.iter().try_for_each(|found| add(found.reading.clone()))?;
             // The header reaches the app unchanged, and an app that does not know of its prefix
             // takes it for a path of its own.
             if let Some(prefix) = stripped {
-                all.extend(readings::below(&prefix.0, path, has_capitals)?);
+                readings::below(&prefix.0, path, has_capitals)?
+                    .into_iter()
+                    .try_for_each(&mut add)?;
             }
         }
         for method in [target.method, "PUT"] {

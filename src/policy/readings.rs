@@ -10,6 +10,9 @@ use percent_encoding::percent_decode_str;
 /// No real path comes near this, and each reading costs a lookup.
 const MAX_SPELLINGS: usize = 64;
 
+/// The same for all readings of a WebDAV destination together.
+pub const MAX_FOR_DESTINATION: usize = 64;
+
 const REWRITES: [fn(&str) -> String; 7] = [
     drop_params,
     merge_slashes,
@@ -112,7 +115,12 @@ pub fn below(
 pub fn destination_paths(destination: &str) -> Vec<&str> {
     let upper = destination.to_ascii_uppercase();
     let ends = ["?", "%3F", "%23"].into_iter().filter_map(|mark| upper.find(mark));
-    [destination].into_iter().chain(ends.map(|end| &destination[..end])).collect()
+    // Cut at its `#`, an editor's lock file `/a/.#b` is the folder `/a/`.
+    let cut_at = |end| match destination[..end].ends_with("/.") {
+        true => &destination[..end - 1],
+        false => &destination[..end],
+    };
+    [destination].into_iter().chain(ends.map(cut_at)).collect()
 }
 
 impl Reading<'_> {

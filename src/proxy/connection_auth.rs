@@ -3,10 +3,10 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, Response, StatusCode, header};
 
 use crate::identity::Identity;
-use crate::request::RequestInfo;
+use crate::request::{RequestInfo, list_items};
 
 const SCHEMES: [&str; 3] = ["ntlm", "negotiate", "kerberos"];
 
@@ -41,14 +41,25 @@ impl Sender<'_> {
     }
 }
 
-pub fn authenticates_connection(headers: &HeaderMap) -> bool {
-    headers.get_all(header::AUTHORIZATION).iter().any(|value| {
-        let starts_with = |scheme: &str| {
-            value
-                .as_bytes()
-                .get(..scheme.len())
-                .is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
-        };
-        SCHEMES.into_iter().any(starts_with)
+pub fn authenticates_connection(request: &HeaderMap) -> bool {
+    request
+        .get_all(header::AUTHORIZATION)
+        .iter()
+        .any(|value| after_scheme(value.as_bytes()).is_some())
+}
+
+/// Whether the app answers with a challenge that the next request must meet. After any other
+/// answer, a 401 included, the connection may be authenticated.
+pub fn handshake_goes_on<B>(response: &Response<B>) -> bool {
+    response.status() == StatusCode::UNAUTHORIZED
+        && list_items(response.headers(), header::WWW_AUTHENTICATE)
+            .any(|challenge| after_scheme(challenge).is_some_and(|token| !token.is_empty()))
+}
+
+/// HTTP/2 lets a value start with white space, which an HTTP/1 app then ignores.
+fn after_scheme(value: &[u8]) -> Option<&[u8]> {
+    SCHEMES.into_iter().find_map(|scheme| {
+        let (start, rest) = value.trim_ascii().split_at_checked(scheme.len())?;
+        start.eq_ignore_ascii_case(scheme.as_bytes()).then_some(rest)
     })
 }

@@ -4,12 +4,12 @@ use std::pin::pin;
 use std::time::Duration;
 
 use http::uri::{Authority, Scheme};
-use http::{HeaderValue, Request, Response, StatusCode, Uri, Version, header};
+use http::{HeaderValue, Request, Response, Uri, Version, header};
 use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use super::connection_auth::{Sender, authenticates_connection};
+use super::connection_auth::{Sender, authenticates_connection, handshake_goes_on};
 use super::pool::{Lease, MAX_IDLE_TIME, Pool};
 use super::upload::{Progress, RequestBody};
 use super::watched::{AccessWatch, Stream, is_stream, session_ended};
@@ -35,7 +35,8 @@ pub enum Protocol {
 #[derive(Clone, Copy, PartialEq)]
 enum Transport {
     Http1,
-    SharedHttp2,
+    /// With the length of a body that the app may leave unread.
+    SharedHttp2(u64),
     /// An HTTP/2 connection for this request alone.
     SingleHttp2,
 }
@@ -62,7 +63,7 @@ pub async fn send(
         Transport::Http1 => {
             pool.reuse_owned(sender, max_idle).or_else(|| pool.reuse_http1(max_idle))
         }
-        Transport::SharedHttp2 => pool.reuse_http2(),
+        Transport::SharedHttp2(length) => pool.reuse_http2(length),
         Transport::SingleHttp2 => None,
     };
     loop {
@@ -82,15 +83,18 @@ pub async fn send(
                     .await
             }
             Lease::Http2(connection) => {
+                let _unread = match transport {
+                    Transport::SharedHttp2(length) => Some(connection.count_as_unread(length)),
+                    _ => None,
+                };
                 let answer = connection.sender.clone().try_send_request(request);
                 Box::pin(await_head(upstream, answer, upload, watch)).await
             }
         };
         let mut error = match answer? {
             Ok(response) => {
-                let handshake_is_over =
-                    authenticates && response.status() != StatusCode::UNAUTHORIZED;
-                if handshake_is_over
+                if authenticates
+                    && !handshake_goes_on(&response)
                     && sender.may_be_anyone()
                     && let Lease::Http1(_, home) = &mut lease
                 {
@@ -122,14 +126,15 @@ fn transport_for(
         // An upload that the app does not read can use up the flow-control window of the whole
         // connection, and hold up everyone else's. gRPC servers keep the streams' windows apart.
         (_, Protocol::Http) if is_stream(request.body()) => Transport::SingleHttp2,
-        _ => Transport::SharedHttp2,
+        (_, Protocol::Http) => Transport::SharedHttp2(request.body().size_hint().lower()),
+        (_, Protocol::Grpc) => Transport::SharedHttp2(0),
     }
 }
 
 async fn connect(pool: &Pool, transport: Transport) -> Result<Lease, Fault> {
     match transport {
         Transport::Http1 => pool.connect_http1().await,
-        Transport::SharedHttp2 => pool.connect_shared_http2().await,
+        Transport::SharedHttp2(length) => pool.connect_shared_http2(length).await,
         Transport::SingleHttp2 => pool.connect_single_http2().await,
     }
 }

@@ -92,6 +92,8 @@ impl Proxy {
             head.uri = target_for_app(&head, &route.forwarding)?;
         }
 
+        // The answer to a POST ends by itself, and its client could not ask for the rest.
+        let can_reconnect = head.method == http::Method::GET;
         let body = RequestBody::new(body, max_body, &self.scrubber, &watch);
         let sender = Sender { info, identity: identity.map(|identity| identity.caller.identity) };
         let (mut response, lease) =
@@ -103,8 +105,8 @@ impl Proxy {
         match (app_side, client_side) {
             (None, _) => {
                 let (head, body) = response.into_parts();
-                let watch =
-                    || watch(Stream { is_endless: is_event_stream(&head.headers), activity: None });
+                let is_endless = || can_reconnect && is_event_stream(&head.headers);
+                let watch = || watch(Stream { is_endless: is_endless(), activity: None });
                 let body = Body::App(Watched::new(PooledBody::new(body, lease), watch));
                 Ok(Response::from_parts(head, body))
             }

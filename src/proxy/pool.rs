@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hyper::client::conn::{http1, http2};
@@ -21,6 +23,9 @@ pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 const MAX_AGE_BY_NAME: Duration = Duration::from_secs(10);
 /// RFC 9113 §6.5.2 asks every server to allow this many.
 const STREAMS_PER_CONNECTION: usize = 100;
+
+/// The flow-control window that a connection starts with (RFC 9113 §6.9.2).
+const INITIAL_WINDOW: u64 = 65_535;
 
 pub struct Pool {
     connector: Connector,
@@ -55,6 +60,24 @@ pub struct Http1Connection {
 pub struct Http2Connection {
     pub sender: http2::SendRequest<RequestBody>,
     opened: Instant,
+    /// The bytes of the bodies whose requests the app has not answered yet.
+    unread: AtomicU64,
+}
+
+/// Takes a body's length off its connection's count when it is dropped.
+pub struct UnreadBody<'c>(&'c AtomicU64, u64);
+
+impl Http2Connection {
+    pub fn count_as_unread(&self, length: u64) -> UnreadBody<'_> {
+        self.unread.fetch_add(length, Relaxed);
+        UnreadBody(&self.unread, length)
+    }
+}
+
+impl Drop for UnreadBody<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
 }
 
 /// A connection in use. Dropping an HTTP/1 connection closes it.
@@ -113,11 +136,14 @@ impl Pool {
         ))
     }
 
-    pub fn reuse_http2(&self) -> Option<Lease> {
+    /// A connection whose window has room for a body of this length, even if the app reads none
+    /// of the others.
+    pub fn reuse_http2(&self, length: u64) -> Option<Lease> {
         let all = self.local.get()?.multiplexed.lock();
         let has_room = |connection: &&Arc<Http2Connection>| {
             connection.sender.is_ready()
                 && connection.opened.elapsed() < self.max_age
+                && (length == 0 || connection.unread.load(Relaxed) + length <= INITIAL_WINDOW)
                 && Arc::strong_count(connection) <= STREAMS_PER_CONNECTION
         };
         all.iter().find(has_room).cloned().map(Lease::Http2)
@@ -132,12 +158,12 @@ impl Pool {
         Ok(Lease::Http1(connection, Some(self.local.get_or_default().clone())))
     }
 
-    pub async fn connect_shared_http2(&self) -> Result<Lease, Fault> {
+    pub async fn connect_shared_http2(&self, length: u64) -> Result<Lease, Fault> {
         // Requests that come together share one new connection, but do not queue up behind failures.
         let local = self.local.get_or_default().clone();
         let _turn =
             tokio::time::timeout(self.upstream().connect_timeout, local.connecting.lock()).await;
-        if let Some(lease) = self.reuse_http2() {
+        if let Some(lease) = self.reuse_http2(length) {
             return Ok(lease);
         }
         let connection = self.open_http2().await?;
@@ -170,6 +196,7 @@ impl Pool {
         Ok(Arc::new(Http2Connection {
             sender: self.connector.http2().await?,
             opened: Instant::now(),
+            unread: AtomicU64::new(0),
         }))
     }
 }

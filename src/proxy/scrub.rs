@@ -87,10 +87,10 @@ impl Scrubber {
         // A trusted proxy overwrites only the usual spelling, so any other came from its client.
         let forwarding =
             folded.starts_with("x-forwarded-") || matches!(&*folded, "forwarded" | "x-real-ip");
-        forwarding && !(proxied && folded == name)
-            || self.forbidden.contains(&*folded)
-            || is_well_known_identity_header(&folded)
-                && !self.passed.iter().any(|passed| passed == name)
+        let is_untrusted =
+            forwarding && !(proxied && folded == name) || is_well_known_identity_header(&folded);
+        self.forbidden.contains(&*folded)
+            || is_untrusted && !self.passed.iter().any(|passed| passed == name)
     }
 }
 

@@ -40,7 +40,9 @@ pub fn preflight_method(head: &Parts) -> Option<&str> {
     if head.method != Method::OPTIONS || !has(header::ORIGIN) || is_handshake {
         return None;
     }
-    head.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?.to_str().ok()
+    let asked = head.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?;
+    Method::from_bytes(asked.as_bytes()).ok()?;
+    asked.to_str().ok()
 }
 
 /// Which page made the browser send a request.

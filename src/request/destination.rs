@@ -8,6 +8,9 @@ use super::{Fault, Host, Scheme, single};
 
 pub const DESTINATION: HeaderName = HeaderName::from_static("destination");
 
+/// Each of its readings is copied and looked up several times.
+const MAX_LENGTH: usize = 8 * 1024;
+
 #[derive(Clone)]
 pub struct Destination {
     /// `None` if the header is a path.
@@ -26,6 +29,9 @@ impl Destination {
         let Some(value) = single(&head.headers, &DESTINATION)? else { return Ok(None) };
         // Some clients leave names unencoded.
         let text = percent_encode(value.as_bytes(), CONTROLS).to_string();
+        if text.len() > MAX_LENGTH {
+            return Err(Fault::bad_request("The Destination header is over 8 KiB long."));
+        }
         let unreadable =
             || Fault::bad_request("The Destination header must be a full URL or a path.");
         Self::parse(&text).map(Some).ok_or_else(unreadable)
@@ -39,6 +45,12 @@ impl Destination {
         let (scheme, rest) = text.split_once("://")?;
         Scheme::parse(scheme.as_bytes())?;
         let (host, path) = rest.find('/').map_or((rest, "/"), |at| rest.split_at(at));
+        // Some clients repeat the user name of the address that they were given.
+        let host = match host.split_once('@') {
+            Some((user, _)) if user.contains(['\\', '?', '#']) => return None,
+            Some((_, host)) => host,
+            None => host,
+        };
         Some(Self { host: Some(Host::from_text(host)?), path: path.into() })
     }
 }

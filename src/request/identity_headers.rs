@@ -2,32 +2,33 @@
 
 use std::borrow::Cow;
 
-/// In lower case. Each also stands for every name that starts with it.
+/// In lower case. One that ends in `-` stands for every name that starts with it.
 #[rustfmt::skip]
 const WELL_KNOWN: &[&str] = &[
     // Authelia, tinyauth, Pangolin, Apache; read by Paperless-ngx, Navidrome, FreshRSS, Django
     "remote-",
     // oauth2-proxy, and its recipe for nginx
-    "x-auth-request-", "x-forwarded-access-token", "x-forwarded-user",
+    "x-auth-request-", "x-forwarded-access-token", "x-forwarded-user", "x-forwarded-username", "x-user", "x-email",
+    // Open WebUI
+    "x-user-email", "x-user-name",
     // Grafana, Gitea, Forgejo
     "x-webauth-",
     // Jenkins, SonarQube
     "x-forwarded-mail", "x-forwarded-displayname", "x-forwarded-login", "x-forwarded-name",
     // Kubernetes and its dashboard, Kubeflow
-    "x-remote-user", "x-remote-uid", "x-remote-group", "x-remote-extra-", "impersonate-", "kubeflow-userid", "kubeflow-groups",
+    "x-remote-user", "x-remote-uid", "x-remote-group", "x-remote-groups", "x-remote-email", "x-remote-name", "x-remote-extra-", "impersonate-", "kubeflow-userid", "kubeflow-groups",
     // OpenSearch, CouchDB
     "x-proxy-user", "x-proxy-roles", "x-auth-couchdb-",
     // authentik, Pomerium, Vouch, Teleport, Gatekeeper, Kong, mod_auth_openidc
     "x-authentik-", "x-pomerium-claim-", "x-pomerium-jwt-assertion", "x-vouch-", "teleport-jwt-assertion", "x-teleport-username",
     "x-auth-username", "x-auth-userid", "x-auth-subject", "x-auth-email", "x-auth-groups", "x-auth-roles",
-    "x-authenticated-", "x-consumer-", "oidc-claim-",
+    "x-authenticated-", "x-consumer-id", "x-consumer-custom-id", "x-consumer-username", "x-consumer-groups", "x-userinfo", "oidc-claim-",
+    // caddy-security
+    "x-token-user-", "x-token-subject",
     // Cloudflare Access, Google's IAP, Amazon's load balancer, Azure App Service, Tailscale
     "cf-access-authenticated-user-", "cf-access-jwt-assertion", "x-goog-authenticated-user-", "x-goog-iap-jwt-assertion",
-    "x-amzn-oidc-", "x-ms-client-principal", "x-ms-token-", "tailscale-user-",
+    "x-amzn-oidc-", "x-ms-client-principal", "x-ms-client-principal-", "x-ms-token-", "tailscale-user-",
 ];
-
-/// These are the start of other names too, such as `X-User-Agent`, and so count only as a whole.
-const WHOLE_NAMES: [&str; 2] = ["x-user", "x-email"];
 
 /// The name with `-` for all punctuation. CGI-style servers turn all of it into `_`, so to them
 /// names that fold alike are the same.
@@ -45,7 +46,9 @@ pub fn is_well_known_identity_header(name: &str) -> bool {
     matches!(
         first_word,
         "x" | "remote" | "impersonate" | "kubeflow" | "teleport" | "oidc" | "cf" | "tailscale"
-    ) && (WELL_KNOWN.iter().any(|start| name.starts_with(start)) || WHOLE_NAMES.contains(&name))
+    ) && WELL_KNOWN
+        .iter()
+        .any(|known| name == *known || known.ends_with('-') && name.starts_with(known))
 }
 
 #[cfg(test)]
@@ -54,12 +57,20 @@ mod tests {
 
     #[test]
     fn every_entry_is_found_and_ordinary_headers_are_not() {
-        for name in WELL_KNOWN.iter().chain(&WHOLE_NAMES) {
+        for name in WELL_KNOWN {
             assert!(is_well_known_identity_header(name), "{name}");
         }
-        for name in
-            ["x-user-agent", "x-user-id", "x-auth-token", "x-remote-ip", "cf-ray", "referer"]
-        {
+        for name in [
+            "x-user-agent",
+            "x-user-id",
+            "x-auth-token",
+            "x-remote-ip",
+            "cf-ray",
+            "referer",
+            "x-forwarded-user-agent",
+            "x-forwarded-namespace",
+            "x-consumer-key",
+        ] {
             assert!(!is_well_known_identity_header(name), "{name}");
         }
     }

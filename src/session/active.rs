@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::header_cache::HeaderCache;
 use super::opened::{AccountIdentity, OpenedSession};
 use super::record::Session;
+use crate::clock::Time;
 use crate::identity::{Identity, UnknownClaims};
+use crate::policy::Caller;
 use crate::secret::hmac_sha256;
 
 /// Proof that a session was valid a moment ago. Only `Sessions::validate` makes one.
@@ -23,6 +25,11 @@ impl ActiveSession {
             Some(current) => &current.identity,
             None => &self.opened.record.identity,
         }
+    }
+
+    /// The session as the rules see it.
+    pub fn caller(&self, now: Time) -> Caller<'_> {
+        Caller::new(self.identity(), now).with_unknown(self.unknown_claims())
     }
 
     pub fn unknown_claims(&self) -> &UnknownClaims {

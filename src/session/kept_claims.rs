@@ -2,9 +2,10 @@
 //! can tell a claim that the user does not have from one that was not kept.
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
-use crate::config::{Config, OAuthConfig};
-use crate::identity::{Claims, UnknownClaims, is_under};
+use crate::config::{Config, Flavor, OAuthConfig};
+use crate::identity::{Claims, UnknownClaims, has_value, is_under};
 use crate::secret::digest;
 
 /// These describe a token, not a person.
@@ -35,10 +36,10 @@ pub struct KeptClaims {
     /// The claims that `session.claims`, a rule or a header named.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     named: Vec<String>,
-    /// Named claims that had been dropped earlier, and that a refresh did not bring back.
+    /// Claims that had been dropped before they were named, with no new ID token since.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     lost: Vec<String>,
-    /// A hash of the settings by which the groups and the address were read.
+    /// A hash of the settings by which the identity was read and accepted.
     mapping: String,
 }
 
@@ -46,7 +47,7 @@ pub struct KeptClaims {
 #[derive(Default)]
 pub struct ClaimGaps {
     pub unknown: UnknownClaims,
-    /// The groups or the address were read by other settings than today's.
+    /// The identity was read or accepted by other settings than today's.
     pub is_remapped: bool,
     pub refresh_may_help: bool,
 }
@@ -87,7 +88,9 @@ impl KeptClaims {
     ) -> Option<Self> {
         let guessed = self.guessed_for(claims);
         let earlier = earlier.unwrap_or(&guessed);
-        let lost = self.named.iter().filter(|name| !earlier.knows(name, claims, provider));
+        let is_newly_lost =
+            |name: &&String| !earlier.lost.contains(name) && !earlier.knows(name, claims, provider);
+        let lost = earlier.lost.iter().chain(self.named.iter().filter(is_newly_lost));
         (earlier.mapping == self.mapping).then(|| Self {
             all: self.all && earlier.all,
             lost: lost.cloned().collect(),
@@ -99,10 +102,13 @@ impl KeptClaims {
     fn knows(&self, name: &str, claims: &Claims, provider: &OAuthConfig) -> bool {
         let groups = provider.claims.groups.iter().map(String::as_str);
         let mut only_if_named = TOKEN_CLAIMS.into_iter().chain(ACCESS_TOKEN_CLAIMS).chain(groups);
+        // Userinfo may have brought back part of a lost claim, or an empty one.
+        if self.lost.iter().any(|lost| lost.split('.').next() == name.split('.').next()) {
+            return has_value(claims, name);
+        }
         claims.keys().any(|key| is_under(name, key))
-            || !self.lost.iter().any(|lost| lost == name)
-                && (self.named.iter().any(|named| named == name)
-                    || self.all && !only_if_named.any(|key| is_under(name, key)))
+            || self.named.iter().any(|named| named == name)
+            || self.all && !only_if_named.any(|key| is_under(name, key))
     }
 
     /// The least that a session kept which was made before sessions recorded this. One that kept
@@ -148,7 +154,11 @@ impl ClaimGaps {
 /// Stored, so its input can only grow by settings that are left out at their default.
 fn mapping_of(provider: &OAuthConfig) -> String {
     let map = &provider.claims;
-    let settings =
-        serde_json::json!([map.groups, map.email, map.email_verified, provider.trust_email]);
-    digest(settings.to_string())[..6].into()
+    let mut settings =
+        vec![json!([map.groups, map.email, map.email_verified, provider.trust_email])];
+    settings.extend(map.subject.as_ref().map(|subject| json!({ "subject": subject })));
+    if let Flavor::Google { hosted_domains } = &provider.flavor {
+        settings.push(json!({ "hosted_domains": hosted_domains }));
+    }
+    digest(Value::from(settings).to_string())[..6].into()
 }

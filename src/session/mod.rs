@@ -34,7 +34,7 @@ use backend::{Backend, CookieBackend, CookieMemory, StoreBackend};
 pub use cookies::{Cookies, pairs as cookie_pairs};
 pub use header_cache::{Assertion, HeaderCache};
 pub use kept_claims::{ACCESS_TOKEN_CLAIMS, KeptClaims};
-pub use record::{ProviderTokens, Refresh, Scope, Session};
+pub use record::{ClaimSources, ProviderTokens, Refresh, Scope, Session};
 use refresh::RefreshAttempts;
 pub use refresh::{Outage, RefreshOutcome, Refresher};
 use revocations::RevocationList;

@@ -22,6 +22,8 @@ pub struct OpenedSession {
     pub ticket: Secret,
     /// The config under which it was opened. Under another one it is opened again.
     pub config: Arc<Config>,
+    /// [`Session::is_configured`] under that config.
+    pub is_configured: bool,
     pub claim_gaps: ClaimGaps,
     pub backing: Backing,
     /// The length of the sealed form.
@@ -83,6 +85,7 @@ impl OpenedSession {
             ClaimGaps::between(config, provider, kept, &record.identity.claims)
         });
         Arc::new(Self {
+            is_configured: record.is_configured(config),
             claim_gaps,
             key: key_of(&ticket),
             user: record.identity.user(),

@@ -10,7 +10,7 @@ use super::kept_claims::KeptClaims;
 use crate::accounts::AccountBinding;
 use crate::clock::Time;
 use crate::config::{Config, OAuthConfig, SessionConfig};
-use crate::identity::Identity;
+use crate::identity::{Claims, Identity};
 use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
 
@@ -43,6 +43,9 @@ pub struct Session {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ProviderTokens {
     pub provider: String,
+    /// [`OAuthConfig::fingerprint`] at sign-in. `None` in sessions from before this was recorded.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fingerprint: Option<String>,
     /// The provider's own names for the user and for its session, as logout tokens give them.
     #[serde(default, skip_serializing_if = "is_default")]
     pub sub: Option<String>,
@@ -68,8 +71,18 @@ pub struct Refresh {
     pub valid_until: Time,
     /// How many refreshes there have been.
     pub generation: u32,
-    /// The claims that came from elsewhere than the ID token, and so are renewed without one.
+    #[serde(flatten)]
+    pub sources: ClaimSources,
+}
+
+/// Where the claims came from, for a refresh that brings no new ID token.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ClaimSources {
+    /// The top-level claims that came from elsewhere than the ID token, and so are renewed without one.
     pub fetched: Vec<String>,
+    /// What the ID token added to those claims or to the groups. It must outlast their renewal.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub from_id_token: Claims,
 }
 
 /// Sessions that end together.
@@ -111,6 +124,25 @@ impl Session {
             }
             _ => None,
         }
+    }
+
+    /// Taking a provider out of the config ends its sessions, as does putting another under its id,
+    /// or taking an address off the list for email links.
+    pub fn is_configured(&self, config: &Config) -> bool {
+        let identity = &self.identity;
+        if let Some((id, links)) = config.email_link()
+            && id == identity.provider
+        {
+            return identity.email.as_ref().is_some_and(|email| links.admits(email));
+        }
+        let has_its_issuer = |tokens: &ProviderTokens| {
+            let oauth = config.provider(&tokens.provider).and_then(|provider| provider.oauth());
+            oauth.is_some_and(|oauth| {
+                tokens.fingerprint.as_ref().is_none_or(|then| *then == oauth.fingerprint())
+            })
+        };
+        config.provider(&identity.provider).is_some()
+            && self.grant.as_ref().is_none_or(has_its_issuer)
     }
 
     pub fn generation(&self) -> u32 {

@@ -6,10 +6,10 @@ use http::HeaderMap;
 
 use super::active::ActiveSession;
 use super::opened::OpenedSession;
-use super::record::Session;
+
 use super::{Sessions, account};
 use crate::clock::Time;
-use crate::config::Config;
+
 use crate::request::Fault;
 use crate::store::StoreError;
 
@@ -59,6 +59,18 @@ impl Sessions {
             return Ok(Some(active));
         }
         Box::pin(self.try_every_cookie(headers, usage, now)).await
+    }
+
+    /// The request's session if its cookie is out of date, even if it cannot be refreshed now.
+    pub async fn with_outdated_cookie(
+        self: &Arc<Self>,
+        headers: &HeaderMap,
+    ) -> Option<ActiveSession> {
+        let now = self.clock.now();
+        let Ok(Some(session)) = self.authenticate(headers, Usage::Inspection, now).await else {
+            return None;
+        };
+        self.backend.needs_new_cookie(&session.opened, now).then_some(session)
     }
 
     /// Validates a session again, under this config, some time after it was first accepted.
@@ -126,7 +138,7 @@ impl Sessions {
             }
         }
         if opened.claim_gaps.is_remapped {
-            return Err(AccessError::Ended("the provider's `claims` or `trust_email` has changed"));
+            return Err(AccessError::Ended("the provider's settings for identities have changed"));
         }
         let from_account = if account::applies_to(&opened) {
             Box::pin(account::check(self.accounts.as_deref(), &opened)).await?
@@ -149,7 +161,7 @@ impl Sessions {
             let latest = self.backend.latest(&opened).await?;
             opened = latest.ok_or(AccessError::Ended("it was ended, or its secret is gone"))?;
         }
-        if !is_configured(&self.config, &opened.record) {
+        if !opened.is_configured {
             return Err(AccessError::Ended("the config no longer has its provider or address"));
         }
         let is_within_limits = |seen| now < opened.record.deadline(&self.config.session, seen);
@@ -163,18 +175,4 @@ impl Sessions {
         }
         Ok(opened)
     }
-}
-
-/// Taking a provider out of the config ends its sessions, as does taking an address off the list
-/// for email links.
-fn is_configured(config: &Config, session: &Session) -> bool {
-    let identity = &session.identity;
-    if let Some((id, links)) = config.email_link()
-        && id == identity.provider
-    {
-        return identity.email.as_ref().is_some_and(|email| links.admits(email));
-    }
-    let is_oauth = |id| config.provider(id).is_some_and(|provider| provider.oauth().is_some());
-    config.provider(&identity.provider).is_some()
-        && session.grant.as_ref().is_none_or(|tokens| is_oauth(&tokens.provider))
 }

@@ -237,9 +237,10 @@ async fn a_client_sends_identity_headers_or_has_them_dropped() {
 
 #[tokio::test]
 async fn only_the_listed_identity_headers_of_other_gateways_pass() {
-    on_every_way("pass_headers: [Impersonate-User]", async |way| {
-        let got = way.admits(&way.visitor(), "GET /", &[("impersonate-user", "bo")]).await;
-        assert_eq!(got["impersonate-user"], "bo");
+    on_every_way("pass_headers: [Impersonate-User, X-Forwarded-Login]", async |way| {
+        for name in ["impersonate-user", "x-forwarded-login"] {
+            assert_eq!(way.admits(&way.visitor(), "GET /", &[(name, "bo")]).await[name], "bo");
+        }
         for name in ["impersonate_user", "impersonate-group"] {
             let got = way.reaches(&way.visitor(), "GET /", &[(name, "forged")]).await;
             assert!(got.is_none_or(|got| !got.contains_key(name)), "{name}");
@@ -264,6 +265,7 @@ async fn a_preflight_carries_a_body_or_a_handshake() {
             [("origin", "https://other.test"), ("access-control-request-method", "PUT")];
         let with = |more| [&preflight[..], &[more]].concat();
         way.admits(&way.visitor(), "OPTIONS /cors", &preflight).await;
+        way.refuses(&way.visitor(), "OPTIONS /cors", &[preflight[0], (preflight[1].0, "")]).await;
         way.admits(&way.visitor(), "OPTIONS /cors", &with(("content-length", "0"))).await;
         way.refuses(&way.visitor(), "OPTIONS /cors", &with(("sec-websocket-version", "13"))).await;
         if way.is_front() {
@@ -314,18 +316,21 @@ async fn webdav_names_a_second_path() {
     on_every_way("", async |way| {
         let refused = "/locked/b https://app.example.com/locked/b HTTP://other.test/LOCKED/b /%6cocked/b //h/locked/b /pub/../locked/b \
             https://app.example.com/pub/%2e%2e/locked/b /locked;a/b /pub%2F..%2Flocked /records%3F /records?x /records%23 /fixed/b \
-            https://admin.example.com/pub/b locked/b https://a@app.example.com/pub/b https://app.example.com%2Flocked/b ftp://a/pub/b";
+            https://admin.example.com/pub/b locked/b https://a@app.example.com/locked/b https://a\\locked@b/pub/b /locked/.%23b https://app.example.com%2Flocked/b ftp://a/pub/b";
         for method in ["MOVE", "COPY", "move"] {
             for destination in refused.split(' ') {
                 way.refuses(&way.visitor(), &format!("{method} /pub/a"), &[("destination", destination)]).await;
             }
-            for destination in ["/pub/b", "https://app.example.com/pub/caf%C3%A9%3F", "/pub/a b é", "/lockedx"] {
+            for destination in ["/pub/b", "https://app.example.com/pub/caf%C3%A9%3F", "/pub/a b é", "/lockedx", "/pub/.%23b", "https://a@app.example.com/pub/b"] {
                 let headers = [("destination", destination)];
                 assert_eq!(way.send(&way.visitor(), method, HOST, "/pub/a", &headers).await.status, 200, "{destination}");
             }
         }
         way.refuses(&way.visitor(), "MOVE /pub/a", &[("destination", "/pub/b"), ("destination", "/locked/b")]).await;
         way.admits(&way.visitor(), "GET /locked/b", &[("destination", "/locked/b")]).await;
+        for costly in [format!("/pub/{}", "a".repeat(8192)), "/pub//x;a/b%2Fc\\d%5Ce/A%23%3F?".into()] {
+            way.refuses(&way.visitor(), "MOVE /pub/a", &[("destination", &costly)]).await;
+        }
 
         // Behind a prefix, the app may take the destination for a path of its own.
         way.refuses(&way.visitor(), "MOVE /api/a", &[("destination", "/private/b")]).await;

@@ -131,3 +131,95 @@ async fn a_condition_that_is_settled_without_the_claim_needs_no_sign_in() {
         );
     }
 }
+
+/// Userinfo answers with exactly these claims, nulls included.
+fn set_userinfo(world: &World, claims: Value) {
+    let mut body = claims;
+    body["sub"] = "ana".into();
+    world.provider.set().intercept = Some(Box::new(move |call| {
+        call.path.ends_with("userinfo").then(|| server::answer(200, &body))
+    }));
+}
+
+/// A session whose refreshes bring no ID token.
+async fn without_new_id_tokens(yaml: &str, id_token: Value, userinfo: Value) -> (World, Browser) {
+    let world = World::start(yaml).await;
+    world.provider.set().refreshes = true;
+    world.provider.set().user = json!({ "sub": "ana" });
+    world.provider.set().id_token = id_token;
+    set_userinfo(&world, userinfo);
+    let browser = world.signed_in().await;
+    world.provider.set().tokens = json!({ "id_token": null });
+    (world, browser)
+}
+
+#[tokio::test]
+async fn a_refresh_without_an_id_token_keeps_what_only_the_last_one_said() {
+    let rule = "{ any: [{ groups: [suspended] }, { claims: { org.status: suspended } }] }";
+    let yaml = not(rule, "provider: { claims: { groups: [groups, roles] } }");
+    for (state, status) in [("suspended", 403), ("active", 200)] {
+        for (id_token, userinfo) in [
+            (json!({ "org": { "status": state } }), json!({ "org": { "name": "x" } })),
+            (json!({ "groups": [state] }), json!({ "groups": null })),
+            (json!({ "groups": [state] }), json!({ "roles": null })),
+            (json!({ "groups": [state] }), json!({ "roles": ["reader"] })),
+        ] {
+            let (world, browser) = without_new_id_tokens(&yaml, id_token, userinfo.clone()).await;
+            for refreshes in 0..3 {
+                assert_eq!(browser.status("/").await, status, "{userinfo}");
+                assert_eq!(world.provider.refresh_count(), refreshes);
+                world.wait(350);
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_claim_that_userinfo_newly_empties_needs_a_new_id_token() {
+    for (later, status) in [(json!({ "groups": [] }), 401), (json!({ "picture": null }), 200)] {
+        let id_token = json!({ "groups": ["staff"], "picture": "a.png" });
+        let (world, browser) = without_new_id_tokens("", id_token, json!({})).await;
+        set_userinfo(&world, later);
+        world.wait(350);
+        assert_eq!(browser.status("/").await, status);
+    }
+}
+
+#[tokio::test]
+async fn userinfo_brings_back_a_lost_claim_only_with_a_value() {
+    for (org, status) in [
+        (json!(null), 401),
+        (json!({ "name": "x" }), 401),
+        (json!({ "unit": "sales" }), 403),
+        (json!({ "unit": "legal" }), 200),
+    ] {
+        let id_token = json!({ "org": { "unit": "sales" } });
+        let (world, browser) = without_new_id_tokens(FEW, id_token, json!({ "org": org })).await;
+        world.reload(&not("{ claims: { org.unit: sales } }", FEW));
+        for _ in 0..2 {
+            assert_eq!(browser.status("/").await, status, "{org}");
+            world.wait(350);
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_userinfo_endpoint_gives_no_role_for_a_claim_that_was_not_kept() {
+    let after = format!("roles: {{ insider: {{ not: {NOT_SALES} }} }}\n{FEW}");
+    let (world, browser) = from_before(FEW, &after, "legal", false).await;
+    assert_eq!(browser.status("/_auth/userinfo").await, 401);
+    assert!(!browser.open("/_auth/account").await.text().contains("insider"));
+    let fresh = world.signed_in().await;
+    assert_eq!(fresh.get("/_auth/userinfo").await.json()["roles"], json!(["insider"]));
+}
+
+#[tokio::test]
+async fn another_provider_under_the_same_id_gets_no_session_or_token() {
+    let (world, browser) = from_before("", "provider: { name: Renamed }", "sales", true).await;
+    assert_eq!(browser.status("/").await, 200);
+    let other = provider::Provider::start(world.clock.clone()).await;
+    world.reload(&format!("provider: {{ issuer: '{}' }}", other.issuer));
+    assert_eq!(browser.status("/").await, 401);
+    world.wait(350);
+    assert_eq!((browser.status("/").await, other.refresh_count()), (401, 0));
+}

@@ -24,7 +24,11 @@ async fn start(scheme: &str, more: &str) -> World {
             _ => {}
         }
         let is_known = !["", "hello"].contains(&user.as_str());
-        std::future::ready(answer(if is_known { 200 } else { 401 }, format!("<{user}>")))
+        let status = if is_known && user != "unwelcome" { 200 } else { 401 };
+        let mut answer = answer(status, format!("<{user}>"));
+        let challenge = if user == "hello" { "NTLM challenge" } else { "NTLM" };
+        answer.headers_mut().insert("www-authenticate", challenge.parse().unwrap());
+        std::future::ready(answer)
     })
     .await;
     let routes = "routes: [{ path: /**, allow: anyone }]";
@@ -74,6 +78,24 @@ async fn a_front_proxys_connection_is_not_one_client() {
         assert_eq!(ask(&mut front, &format!("{cookie}x-forwarded-for: 192.0.2.1\r\n")).await, "");
         assert_eq!(ask(&mut front, &cookie).await, if cookie.is_empty() { "" } else { "ana" });
     }
+}
+
+#[tokio::test]
+async fn a_401_without_a_challenge_ends_a_visitors_handshake() {
+    let world = start("http", "trusted_proxies: 127.0.0.1").await;
+    let mut front = connect(&world).await;
+    for (given, taken_for) in [("hello", "hello"), ("unwelcome", "unwelcome"), ("other", "")] {
+        assert_eq!(ask(&mut front, &format!("authorization: NTLM {given}\r\n")).await, taken_for);
+    }
+}
+
+#[tokio::test]
+async fn white_space_does_not_hide_the_scheme() {
+    let world = start("http", "").await;
+    let mut ana = world.browser();
+    ana.http2 = true;
+    let reply = ana.send("GET", "/", &[("authorization", "\tNegotiate ticket")], "").await;
+    assert_eq!([reply.body, world.browser().get("/").await.body], ["<ticket>", "<>"]);
 }
 
 #[tokio::test]

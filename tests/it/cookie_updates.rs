@@ -72,3 +72,19 @@ async fn a_sign_in_replaces_a_strict_cookie_that_its_callback_lacks() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_copy_of_a_cookie_from_before_the_store_expires_by_its_own_last_use() {
+    let mut world = World::start("session: { idle_timeout: 100s }").await;
+    let before = world.signed_in().await;
+    let with_store = "session: { idle_timeout: 100s, store: 'sqlite:sessions.db' }";
+    world.restart(with_store).await;
+    let in_use = before.copy_to(world.browser().gateway);
+    for _ in 0..3 {
+        assert_eq!(in_use.status("/").await, 200);
+        world.wait(60);
+    }
+    world.restart(with_store).await;
+    let [copy, in_use] = [before, in_use].map(|browser| browser.copy_to(world.browser().gateway));
+    assert_eq!([copy.status("/").await, in_use.status("/").await], [401, 200]);
+}

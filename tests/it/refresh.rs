@@ -267,3 +267,52 @@ async fn failed_refreshes_back_off_and_heed_retry_after() {
         [1, 0, 1]
     );
 }
+
+#[tokio::test]
+async fn a_rotated_token_reaches_the_browser_even_with_a_503() {
+    let (mut world, mut browser) = refreshing("").await;
+    world.provider.set().intercept =
+        Some(Box::new(|call| call.path.ends_with("userinfo").then(|| answer(503, ""))));
+    world.wait(2000);
+    assert_eq!(browser.status("/").await, 503);
+    world.provider.set().intercept = None;
+    world.restart("").await;
+    browser.gateway = world.browser().gateway;
+    assert_eq!(browser.status("/").await, 200);
+}
+
+#[tokio::test]
+async fn a_401_blames_the_client_secret_only_if_it_says_nothing_of_the_user() {
+    for (code, status) in [("unauthorized", 401), ("access_denied", 200)] {
+        let (world, browser) = refreshing("").await;
+        world.provider.set().intercept = Some(Box::new(move |call| {
+            call.path.ends_with("token").then(|| answer(401, json!({ "error": code })))
+        }));
+        world.wait(350);
+        assert_eq!(browser.status("/").await, status, "{code}");
+    }
+}
+
+#[tokio::test]
+async fn a_long_retry_after_for_the_metadata_is_cut_short_and_a_reload_ends_it() {
+    for by_reload in [false, true] {
+        let mut world = World::without_gateway().await;
+        world.provider.set().intercept = Some(Box::new(|_| {
+            let mut busy = answer(503, "");
+            busy.headers_mut().insert("retry-after", 3600.into());
+            Some(busy)
+        }));
+        world.restart("").await;
+        let start = async || world.browser().open("/_auth/start").await.status;
+        assert_eq!(start().await, 503);
+        world.provider.set().intercept = None;
+        world.wait(10);
+        assert_eq!(start().await, 503);
+        if by_reload {
+            world.reload("");
+        } else {
+            world.wait(21);
+        }
+        assert_eq!(start().await, 302);
+    }
+}

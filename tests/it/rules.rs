@@ -55,6 +55,9 @@ async fn on_deny_never_redirects_in_a_circle() {
         ("https://APP.example.com.:443/x/../a?b", true),
         ("http://app.example.com/a", true),
         ("/b", true),
+        ("/_auth/sign_in?rd=/b", true),
+        ("/_auth/sign_in?rd=/b&switch=1", false),
+        ("/_auth/sign_in?rd=/open", false),
         ("https://wiki.example.com/a", true),
         ("/c", false),
         ("/open", false),
@@ -70,10 +73,15 @@ async fn on_deny_never_redirects_in_a_circle() {
   - {{ path: /open, allow: anyone }}"
         ))
         .await;
-        let reply = world.browser().open("/a").await;
+        let reply = world.signed_in_at("/_auth/start?rd=/open").await.open("/a").await;
         let expected = if circles { (403, None) } else { (302, Some(redirect)) };
         assert_eq!((reply.status, reply.header("location")), expected, "{redirect}");
     }
+    let world = World::start(
+        "routes: [{ path: /a, methods: POST, allow: nobody, on_deny: { redirect: /a } }, { path: /a, allow: anyone }]",
+    )
+    .await;
+    assert_eq!(world.browser().submit("/a", &[]).await.location(), "/a");
 }
 
 #[tokio::test]

@@ -58,7 +58,35 @@ async fn an_http2_upload_that_the_app_does_not_read_holds_up_no_other() {
     }
 }
 
-/// Parsed as they stand, the first three would take hours, and the last more memory than there is.
+#[tokio::test]
+async fn small_bodies_that_an_http2_app_does_not_read_hold_up_no_other() {
+    let (sender, mut stuck) = tokio::sync::mpsc::unbounded_channel();
+    let app = server::http(move |request: http::Request<Incoming>, connection| {
+        let sender = sender.clone();
+        async move {
+            if request.uri().path() == "/stuck" {
+                sender.send(connection).unwrap();
+                std::future::pending::<()>().await;
+            }
+            answer(200, connection)
+        }
+    });
+    let routes = "routes: { path: /**, allow: anyone }";
+    let world = World::start(&format!("upstream: h2c://{}\nworkers: 1\n{routes}", app.await)).await;
+    for expected in 0..3 {
+        let browser = world.browser();
+        tokio::spawn(async move { browser.send("POST", "/stuck", &[], &"a".repeat(60_000)).await });
+        assert_eq!(stuck.recv().await, Some(expected));
+    }
+    for (length, connection) in [(2_000, "0"), (6_000, "3"), (6_000, "3")] {
+        assert_eq!(
+            world.browser().send("POST", "/", &[], &"a".repeat(length)).await.body,
+            connection
+        );
+    }
+}
+
+/// Parsed as they stand, the nested ones would take hours, and the last more memory than there is.
 #[test]
 fn a_config_far_past_a_limit_is_refused() {
     let refusal = |yaml: String| doorward::internals::check(&yaml, ".".as_ref(), &[]).unwrap_err();
@@ -68,6 +96,17 @@ fn a_config_far_past_a_limit_is_refused() {
                 .contains("nested more than 64 deep")
         );
     }
+    for (before, words) in [
+        ("--- ", "nested"),
+        ("a: rock\n  'n roll\nb: ", "nested"),
+        ("# a\u{85}b: ", "nested"),
+        ("a: !x b\nc: ", "as a tag"),
+        ("a: b\n---\nc: ", "more than one document"),
+    ] {
+        assert!(refusal(format!("{before}{}", "[".repeat(1_000_000))).contains(words), "{before}");
+    }
+    let numbers = format!("a: &a 1.{}\nb: [{}]", "0".repeat(200_000), "*a,".repeat(340));
+    assert!(refusal(numbers).contains("larger than 64 MiB"));
     assert!(
         refusal(format!("routes: [{}]", "a,".repeat(4_000_000))).contains("over 1000000 values")
     );

@@ -299,3 +299,21 @@ async fn a_reload_during_an_outage_keeps_bearer_tokens_and_their_streams() {
     assert_eq!(status().await, 503);
     assert_closed(&mut socket).await;
 }
+
+#[tokio::test]
+async fn events_that_answer_a_post_are_not_cut_when_the_tokens_expire() {
+    let world = start("").await;
+    world.provider.set().refreshes = true;
+    let browser = world.signed_in().await;
+    let head = format!("host: app.example.com\r\ncookie: {}", browser.cookie_header());
+    let post = format!("POST /stream HTTP/1.1\r\n{head}\r\ncontent-length: 0\r\n\r\n");
+    let (mut of_post, mut of_get) = (send(browser.gateway, &post).await, open(&browser, "").await);
+    read_until(&mut of_post, "hello\r\n").await;
+    world.wait(401);
+    world.check_streams().await;
+    assert_closed(&mut of_get).await;
+    let more = tokio::time::timeout(Duration::from_millis(200), read_until(&mut of_post, "\n"));
+    assert!(more.await.is_err());
+    world.wait(900);
+    assert_closed(&mut of_post).await;
+}

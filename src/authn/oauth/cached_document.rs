@@ -11,6 +11,8 @@ use crate::clock::{Clock, Time};
 
 /// The least pause after a failure, so that visitors cannot make the gateway hammer a provider.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// The longest pause, whatever `Retry-After` asks: without the document nobody can sign in.
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// How long the last good copy is used while the provider fails.
 const MAX_STALE: Duration = Duration::from_secs(86_400);
 /// How long a caller waits for a new copy when it could use the old one.
@@ -93,6 +95,13 @@ impl<T: Send + Sync + 'static> CachedDocument<T> {
         }
     }
 
+    /// Lets the next caller try again at once.
+    pub fn end_pause(&self) {
+        if let Some((_, retry_at)) = &mut self.state.lock().failure {
+            *retry_at = self.clock.now();
+        }
+    }
+
     fn younger_than(&self, max_age: Duration) -> Option<Arc<T>> {
         let state = self.state.lock();
         let copy = state.good.as_ref()?;
@@ -123,7 +132,7 @@ impl<T: Send + Sync + 'static> CachedDocument<T> {
                 return Ok(document);
             }
             Err(Failure::Down(outage)) => {
-                let pause = outage.retry_after.max(RETRY_AFTER);
+                let pause = outage.retry_after.clamp(RETRY_AFTER, LONGEST_PAUSE);
                 (Failure::Down(outage), pause)
             }
             Err(other) => (Failure::Setup(other.to_string()), RETRY_AFTER),

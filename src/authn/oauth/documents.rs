@@ -51,6 +51,13 @@ impl Documents {
             && self.source.ca == config.ca
     }
 
+    /// For the provider of a new config. An operator may reload because the provider is back.
+    pub fn hand_over(self: &Arc<Self>) -> Arc<Self> {
+        self.metadata.end_pause();
+        self.keys.end_pause();
+        self.clone()
+    }
+
     pub async fn metadata(self: &Arc<Self>) -> Result<Arc<Metadata>, Failure> {
         let fetch = || {
             let documents = self.clone();

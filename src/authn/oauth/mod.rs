@@ -105,6 +105,7 @@ impl Provider {
         let sub = text(&id_claims, "sub");
         let grant = ProviderTokens {
             provider: self.id.clone(),
+            fingerprint: Some(self.config.fingerprint()),
             sid: text(&id_claims, "sid"),
             sub,
             kept: Some(self.kept_claims.clone()),
@@ -125,7 +126,7 @@ impl Provider {
                 "the address is unverified, so rules and headers ignore it"
             );
         }
-        let grant = self.with_tokens(grant, tokens, &metadata, profile.fetched);
+        let grant = self.with_tokens(grant, tokens, &metadata, profile.sources);
         Ok(Authentication {
             tokens: Some(grant),
             asked: attempt.asked,

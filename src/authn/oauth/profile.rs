@@ -4,17 +4,20 @@ use super::discovery::Metadata;
 use super::keys::Presenter;
 use super::{Failure, Provider, entra, facebook, github, invalid, jwt, text};
 use crate::config::Flavor;
-use crate::identity::{Claims, claim, has_value, is_empty_claim, is_under, merge_claims};
+use crate::identity::{
+    Claims, claim, has_value, is_empty_claim, is_under, merge_claims, not_replaced,
+};
 use crate::secret::Secret;
-use crate::session::ACCESS_TOKEN_CLAIMS;
+use crate::session::{ACCESS_TOKEN_CLAIMS, ClaimSources};
 
 /// These claims describe the sign-in, so they are taken from the ID token and never from userinfo.
 const ID_TOKEN_ONLY: [&str; 7] = ["iss", "aud", "azp", "sid", "auth_time", "acr", "amr"];
 
 pub struct Profile {
     pub claims: Claims,
-    /// The names of the claims that came from elsewhere than the ID token.
-    pub fetched: Vec<String>,
+    pub sources: ClaimSources,
+    /// The claims that userinfo gives as empty, and that keep the ID token's value.
+    pub contradicted: Vec<String>,
 }
 
 impl Provider {
@@ -47,7 +50,8 @@ impl Provider {
         if sub.is_some() {
             more.retain(|name, _| !ID_TOKEN_ONLY.contains(&name.as_str()));
         }
-        more.retain(|name, value| !is_empty_claim(value) || !has_value(&claims, name));
+        let is_contradicted = |name: &&String| !has_value(&more, name) && has_value(&claims, name);
+        let contradicted = more.keys().filter(is_contradicted).cloned().collect();
         // A `verified` flag counts only for the address that came from the same source.
         let map = &self.config.claims;
         for (address, flag) in [("email", "email_verified"), (&map.email, map.verified_flag())] {
@@ -61,6 +65,7 @@ impl Provider {
             }
         }
         let mut fetched: Vec<_> = more.keys().cloned().collect();
+        let mut from_id_token = not_replaced(&claims, &more);
         merge_claims(&mut claims, more);
 
         let mut from_access_token = self.access_token_claims(access, sub, &claims).await?;
@@ -71,7 +76,26 @@ impl Provider {
         if !asked_graph {
             self.check_groups_complete(&claims)?;
         }
-        Ok(Profile { claims, fetched })
+        // Other claims stay in the session as they are, and need no second copy.
+        let groups_are_fetched = self.groups_are_among(&fetched);
+        from_id_token.retain(|key, _| {
+            let is_read = self.kept_claims.keeps(key, &self.config)
+                || map.names().any(|name| is_under(name, key));
+            is_read && fetched.contains(key)
+                || groups_are_fetched && map.groups.iter().any(|name| is_under(name, key))
+        });
+        Ok(Profile { claims, sources: ClaimSources { fetched, from_id_token }, contradicted })
+    }
+
+    /// Whether any of the groups come from these top-level claims.
+    pub(super) fn groups_are_among(&self, keys: &[String]) -> bool {
+        matches!(self.config.flavor, Flavor::Keycloak)
+            || self
+                .config
+                .claims
+                .groups
+                .iter()
+                .any(|name| keys.iter().any(|key| is_under(name, key)))
     }
 
     async fn userinfo(

@@ -20,7 +20,7 @@ impl Providers {
             let mut known =
                 earlier.into_iter().flat_map(Self::iter).map(|earlier| &earlier.documents);
             let documents = match known.find(|documents| documents.has_source_of(oauth)) {
-                Some(documents) => documents.clone(),
+                Some(documents) => documents.hand_over(),
                 None => Documents::new(oauth.clone(), clock),
             };
             Some(

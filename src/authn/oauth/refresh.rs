@@ -7,8 +7,8 @@ use super::discovery::Metadata;
 use super::tokens::Tokens;
 use super::{Failure, Provider, text};
 use crate::config::Flavor;
-use crate::identity::{Claims, Identity, is_under};
-use crate::session::{Outage, ProviderTokens, Refresh, RefreshOutcome, Session};
+use crate::identity::{Claims, Identity, is_under, merge_claims};
+use crate::session::{ClaimSources, Outage, ProviderTokens, Refresh, RefreshOutcome, Session};
 
 impl Provider {
     pub async fn refresh(&self, session: Session) -> RefreshOutcome {
@@ -37,19 +37,19 @@ impl Provider {
         };
         if kept.is_none() {
             return RefreshOutcome::Ended(
-                "`claims` or `trust_email` has changed, and the provider sent no new ID token"
+                "the provider's settings for identities have changed, and the provider sent no new ID token"
                     .into(),
             );
         }
 
         match self.current_identity(&metadata, &tokens, &session.identity, &grant, &old).await {
-            Ok((identity, fetched)) => RefreshOutcome::Renewed(Session {
+            Ok((identity, sources)) => RefreshOutcome::Renewed(Session {
                 identity,
                 grant: Some(self.with_tokens(
                     ProviderTokens { kept, ..grant },
                     tokens,
                     &metadata,
-                    fetched,
+                    sources,
                 )),
                 ..session
             }),
@@ -78,24 +78,36 @@ impl Provider {
         before: &Identity,
         grant: &ProviderTokens,
         refresh: &Refresh,
-    ) -> Result<(Identity, Vec<String>), Failure> {
+    ) -> Result<(Identity, ClaimSources), Failure> {
         let another_user = || Failure::Declined("the refreshed tokens are for another user".into());
         let base = match (&self.config.openid, &tokens.id) {
             (Some(_), Some(token)) => self.read_id_token(token, None).await?,
-            (Some(_), None) => self.id_token_claims(before, grant, &refresh.fetched),
+            (Some(_), None) => self.id_token_claims(before, grant, &refresh.sources),
             (None, _) => Claims::new(),
         };
         if text(&base, "sub") != grant.sub {
             return Err(another_user());
         }
         let profile = self.profile(metadata, &tokens.access, grant.sub.as_deref(), base).await?;
+        // The old ID token may be out of date, or userinfo wrong. Either could let someone in.
+        let is_in_doubt = |key: &&String| {
+            let mut read = self.config.claims.groups.iter().chain(self.kept_claims.named());
+            !refresh.sources.fetched.contains(key) && read.any(|name| is_under(name, key))
+        };
+        if tokens.id.is_none()
+            && let Some(key) = profile.contradicted.iter().find(is_in_doubt)
+        {
+            return Err(Failure::Declined(format!(
+                "userinfo now gives `{key}` as empty, and there is no new ID token to confirm it"
+            )));
+        }
         let identity =
             claims::identity(&self.id, &self.config, &self.kept_claims, &profile.claims)?;
         if identity.subject != before.subject {
             return Err(another_user());
         }
         // A refresh is not a new sign-in, so its time and second factor stay as they were.
-        Ok((Identity { signed_in: before.signed_in, mfa: before.mfa, ..identity }, profile.fetched))
+        Ok((Identity { signed_in: before.signed_in, mfa: before.mfa, ..identity }, profile.sources))
     }
 
     /// Rebuilds the claims that came only from the last ID token, for a refresh that brings no new one.
@@ -103,7 +115,7 @@ impl Provider {
         &self,
         identity: &Identity,
         grant: &ProviderTokens,
-        fetched: &[String],
+        ClaimSources { fetched, from_id_token }: &ClaimSources,
     ) -> Claims {
         let map = &self.config.claims;
         let mut claims = identity.claims.clone();
@@ -116,17 +128,15 @@ impl Provider {
         restore(&map.name, identity.name.clone().map(From::from));
         restore(&map.username, identity.username.clone().map(From::from));
         let is_fetched = |name: &str| fetched.iter().any(|key| is_under(name, key));
-        // The session does not say which claim each group came from. So if any of those claims is
-        // read again, all old groups are dropped.
-        if !map.groups.iter().any(|name| is_fetched(name))
-            && !matches!(self.config.flavor, Flavor::Keycloak)
-        {
+        // If any of the groups are read again, the ID token's share of them is in `from_id_token`.
+        if !self.groups_are_among(fetched) {
             restore(&map.groups[0], Some(identity.groups.clone().into()));
         }
         // The address stays beside its flag, so that the flag is dropped only if the address changes.
         claims.retain(|name, _| {
             !is_fetched(name) || *name == map.email && !is_fetched(map.verified_flag())
         });
+        merge_claims(&mut claims, from_id_token.clone());
         claims.extend(grant.sub.clone().map(|sub| ("sub".into(), sub.into())));
         claims
     }
@@ -137,7 +147,7 @@ impl Provider {
         grant: ProviderTokens,
         tokens: Tokens,
         metadata: &Metadata,
-        fetched: Vec<String>,
+        sources: ClaimSources,
     ) -> ProviderTokens {
         let hint_for_logout = self.config.logout
             && metadata.logout.is_some()
@@ -158,7 +168,7 @@ impl Provider {
                 due: now + span * 3 / 4,
                 valid_until: now + span,
                 generation,
-                fetched,
+                sources,
             }),
             ..grant
         }

@@ -200,9 +200,9 @@ fn regular(response: &HttpResponse) -> Result<HttpResponse, Failure> {
         _ => (text(&fields, "error"), text(&fields, "error_description")),
     };
     if code.is_some() || !status.is_success() {
-        let code = code.unwrap_or_else(|| status.to_string());
-        let cause = describe_error(&code, description.as_deref());
-        return Err(refusal(status, &code, cause));
+        let name = code.clone().unwrap_or_else(|| status.to_string());
+        let cause = describe_error(&name, description.as_deref());
+        return Err(refusal(status, &code.unwrap_or_default(), cause));
     }
     let seconds = fields
         .get("expires_in")
@@ -231,9 +231,9 @@ fn refusal(status: StatusCode, code: &str, cause: String) -> Failure {
             Failure::Setup(cause)
         }
         "temporarily_unavailable" | "server_error" => down(cause),
-        "invalid_token" | "invalid_request" => invalid(cause),
+
         // Auth0 gives `access_denied` with this status for a wrong secret.
-        _ if status == StatusCode::UNAUTHORIZED => {
+        "" | "access_denied" if status == StatusCode::UNAUTHORIZED => {
             Failure::Setup(format!("{cause}; the client secret is wrong"))
         }
         "access_denied" => Failure::Declined(cause),

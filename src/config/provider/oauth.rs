@@ -80,12 +80,28 @@ pub struct ClaimMap {
 }
 
 impl ClaimMap {
+    /// The claims that the identity is read from.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        let single = [&self.email, &self.name, &self.username].into_iter().chain(&self.subject);
+        single.chain(&self.groups).map(String::as_str).chain([self.verified_flag()])
+    }
+
     pub fn verified_flag(&self) -> &str {
         self.email_verified.as_deref().unwrap_or("email_verified")
     }
 }
 
 impl OAuthConfig {
+    /// Changes when the provider's id is given to another provider, whose users are other people
+    /// and who must not be sent the first one's tokens. Sessions store it.
+    pub fn fingerprint(&self) -> String {
+        let name = match (&self.openid, &self.endpoints.authorize) {
+            (Some(openid), _) => openid.issuer.as_str(),
+            (None, authorize) => authorize.as_ref().and_then(Url::host_str).unwrap_or_default(),
+        };
+        crate::secret::digest(name)[..6].into()
+    }
+
     pub(super) fn check(
         mut file: ProviderFile,
         preset: Preset,

@@ -26,7 +26,8 @@ pub fn skim(text: &str) -> Option<Excess> {
         let stands_alone = rest.get(1).is_none_or(u8::is_ascii_whitespace);
         at += match byte {
             b' ' | b'\t' | b'\r' | b'\n' | b',' => 1,
-            b'#' => line_length(rest),
+            b'#' => comment_length(rest),
+            b'-' if rest.starts_with(b"--- ") => 4,
             b'[' | b'{' => {
                 depth += 1;
                 written += 1;
@@ -46,11 +47,8 @@ pub fn skim(text: &str) -> Option<Excess> {
             b'|' | b'>' if !in_brackets => block_scalar_length(bytes, at),
             _ => {
                 written += 1;
-                if matches!(byte, b'"' | b'\'') {
-                    quoted_length(rest)
-                } else {
-                    plain_length(rest, in_brackets)
-                }
+                // A quote that is never closed may begin the second line of plain text.
+                quoted_length(rest).unwrap_or_else(|| plain_length(rest, in_brackets))
             }
         };
         if depth > MAX_DEPTH + 1 {
@@ -67,8 +65,21 @@ fn line_length(rest: &[u8]) -> usize {
     memchr::memchr(b'\n', rest).map_or(rest.len(), |end| end + 1)
 }
 
-fn quoted_length(rest: &[u8]) -> usize {
+/// The YAML library also ends a line at a carriage return and at Unicode's line breaks.
+fn comment_length(rest: &[u8]) -> usize {
+    let breaks = ["\n", "\r", "\u{85}", "\u{2028}", "\u{2029}"];
+    let break_at = |at: usize| {
+        let found = breaks.iter().find(|mark| rest[at..].starts_with(mark.as_bytes()))?;
+        Some(at + found.len())
+    };
+    (0..rest.len()).find_map(break_at).unwrap_or(rest.len())
+}
+
+fn quoted_length(rest: &[u8]) -> Option<usize> {
     let (quote, mut at) = (rest[0], 1);
+    if !matches!(quote, b'"' | b'\'') {
+        return None;
+    }
     while let Some(&byte) = rest.get(at) {
         let is_escape = if quote == b'"' {
             byte == b'\\'
@@ -76,11 +87,11 @@ fn quoted_length(rest: &[u8]) -> usize {
             byte == quote && rest.get(at + 1) == Some(&quote)
         };
         if byte == quote && !is_escape {
-            return at + 1;
+            return Some(at + 1);
         }
         at += if is_escape { 2 } else { 1 };
     }
-    rest.len()
+    None
 }
 
 fn plain_length(rest: &[u8], in_brackets: bool) -> usize {

@@ -14,6 +14,8 @@ use super::limits::{self, Excess, MAX_DEPTH, MAX_TEXT_BYTES, MAX_VALUES};
 use crate::config::problem::{Place, Problem};
 
 const TOO_DEEP: &str = "values are nested more than";
+const TAG: &str = "YAML reads a leading ! as a tag; put the value in quotes";
+const TOO_LARGE: &str = "with aliases expanded, the file is larger than 64 MiB";
 
 pub struct Node {
     pub place: Place,
@@ -35,15 +37,28 @@ pub fn parse(text: &str, problems: &mut Vec<Problem>) -> Result<Node, Problem> {
         }
         // The parser confirms it on the start of the file alone, and gives the line.
         Some(Excess::Depth(end)) => match shape(&text[..end], None) {
-            Err(error) if error.to_string().contains(TOO_DEEP) => return Err(syntax(error)),
+            Err(error) if holds_for_whole_file(&error) => return Err(syntax(error)),
             _ => {}
         },
         None => {}
     }
     let mut root = shape(text, None).map_err(syntax)?;
-    Spelling(&mut root).deserialize(serde_yaml::Deserializer::from_str(text)).map_err(syntax)?;
+    Spelling(&mut root, &Cell::new(0))
+        .deserialize(serde_yaml::Deserializer::from_str(text))
+        .map_err(syntax)?;
     root.merge_keys(problems);
     Ok(root)
+}
+
+/// Whether an error in the start of a file is more than the result of cutting it off there.
+fn holds_for_whole_file(error: &serde_yaml::Error) -> bool {
+    let message = error.to_string();
+    [TOO_DEEP, TAG, TOO_LARGE, "more than one document"].iter().any(|known| message.contains(known))
+}
+
+fn count_text<E: de::Error>(total: &Cell<usize>, text: &str) -> Result<(), E> {
+    total.set(total.get() + text.len());
+    if total.get() > MAX_TEXT_BYTES { Err(E::custom(TOO_LARGE)) } else { Ok(()) }
 }
 
 /// The line and column of a node, from 1.
@@ -188,10 +203,7 @@ impl<'de> Visitor<'de> for Shape<'_> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
-        self.text_bytes.set(self.text_bytes.get() + text.len());
-        if self.text_bytes.get() > MAX_TEXT_BYTES {
-            return Err(E::custom("with aliases expanded, the file is larger than 64 MiB"));
-        }
+        count_text(self.text_bytes, text)?;
         self.leaf(Value::Text(String::new()))
     }
 
@@ -204,7 +216,7 @@ impl<'de> Visitor<'de> for Shape<'_> {
     }
 
     fn visit_enum<A: de::EnumAccess<'de>>(self, _: A) -> Result<Node, A::Error> {
-        Err(de::Error::custom("YAML reads a leading ! as a tag; put the value in quotes"))
+        Err(de::Error::custom(TAG))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Node, A::Error> {
@@ -221,7 +233,8 @@ impl<'de> Visitor<'de> for Shape<'_> {
 }
 
 /// Fills in the text of each scalar, so that `0123` and `1.10` stay as they were written.
-struct Spelling<'n>(&'n mut Node);
+/// It counts the bytes again, since the length of a number shows only here.
+struct Spelling<'n>(&'n mut Node, &'n Cell<usize>);
 
 impl<'de> DeserializeSeed<'de> for Spelling<'_> {
     type Value = ();
@@ -229,7 +242,10 @@ impl<'de> DeserializeSeed<'de> for Spelling<'_> {
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
         match &mut self.0.value {
             Value::Null => de::IgnoredAny::deserialize(deserializer).map(drop),
-            Value::Text(text) => String::deserialize(deserializer).map(|spelled| *text = spelled),
+            Value::Text(text) => {
+                *text = String::deserialize(deserializer)?;
+                count_text(self.1, text)
+            }
             Value::List(_) | Value::Map(_) => deserializer.deserialize_any(self),
         }
     }
@@ -244,13 +260,15 @@ impl<'de> Visitor<'de> for Spelling<'_> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<(), A::Error> {
         let Value::List(items) = &mut self.0.value else { return Ok(()) };
-        items.iter_mut().try_for_each(|item| seq.next_element_seed(Spelling(item)).map(drop))
+        items
+            .iter_mut()
+            .try_for_each(|item| seq.next_element_seed(Spelling(item, self.1)).map(drop))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         let Value::Map(entries) = &mut self.0.value else { return Ok(()) };
         entries.iter_mut().try_for_each(|(key, value)| {
-            map.next_entry_seed(Spelling(key), Spelling(value)).map(drop)
+            map.next_entry_seed(Spelling(key, self.1), Spelling(value, self.1)).map(drop)
         })
     }
 }

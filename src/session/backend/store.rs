@@ -123,6 +123,10 @@ impl Backend for StoreBackend {
             return self.read(value, &ticket).await;
         }
         let Some(former) = self.former.decrypt(value, now) else { return Ok(None) };
+        // The stored session may have been used since, but this cookie has not.
+        if now >= former.record.deadline(&self.config.session, former.record.seen) {
+            return Ok(None);
+        }
         self.records.adopt(&former.key, &former.record).await?;
         self.read(value, &former.ticket).await
     }

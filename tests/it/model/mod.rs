@@ -217,7 +217,7 @@ routes:
             7..9 => settings.secrets.insert(0, new_secret),
             9 => settings.secrets.truncate(1),
             10 => settings.secrets = vec![new_secret],
-            11 => {
+            11 | 12 => {
                 settings.has_provider = false;
                 *has_keys = false;
             }
