@@ -1,17 +1,21 @@
 # Both on one Debian release: the binary is linked against the first one's glibc.
-ARG BUILD_IMAGE=docker.io/library/rust:1.95-slim-bookworm
-ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
+ARG BUILD_IMAGE=docker.io/library/rust:1.95-slim-trixie
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian13:nonroot
 
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /build
+# The dependencies get a layer of their own, which is reused until the manifest or the lock file
+# changes. Empty files stand in for the sources that the manifest names.
 COPY Cargo.toml Cargo.lock ./
-# Not built, but cargo refuses a manifest whose benchmark is missing.
-COPY benches benches
+RUN mkdir src benches \
+    && touch src/lib.rs benches/hot_path.rs \
+    && cargo build --release --locked --lib
 COPY src src
-RUN cargo build --release --locked --bin doorward \
+# Cargo goes by modification times, and the copied sources are older than the empty ones.
+RUN touch src/lib.rs src/main.rs \
+    && cargo build --release --locked --bin doorward \
     && mkdir -p /out/data \
-    && mv target/release/doorward /out/ \
-    && rm -r target
+    && mv target/release/doorward /out/
 
 # This base brings glibc, libgcc and the CA roots. It has no shell, so nothing can be RUN here.
 FROM ${RUNTIME_IMAGE}

@@ -94,6 +94,11 @@ impl AdmissionControl {
         request: &AccessRequest,
         credential: Result<Option<Credential<'_>>, Box<Fault>>,
     ) -> Result<Admission<'_>, Fault> {
+        // The app would echo the request to the client, with the tokens and the assertion in it.
+        if ["TRACE", "TRACK"].iter().any(|echo| request.method.as_str().eq_ignore_ascii_case(echo))
+        {
+            return Err(Fault::method_not_allowed("").because("TRACE is never passed on"));
+        }
         if let Some(method) = &request.preflight_for
             && let Some(permit) = self.select(method, request)?.permit_preflight()
         {
@@ -180,10 +185,7 @@ impl AdmissionControl {
 
     /// Whether another origin is using the cookie for a write that its route does not accept.
     fn is_cross_origin_write(&self, request: &AccessRequest, matches: &Matches<'_, '_>) -> bool {
-        request
-            .write_from
-            .as_ref()
-            .is_some_and(|page| page.is_untrusted(&self.config.trusted_origins))
+        request.write_from.as_ref().is_some_and(|page| self.config.distrusts(page, &request.host))
             && !matches.iter().all(|found| found.route.is_some_and(|route| route.cross_origin))
     }
 }

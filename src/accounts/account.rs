@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::totp::Totp;
+use crate::claims::Claims;
 use crate::clock::Time;
-use crate::identity::{Claims, Email, Identity};
+use crate::identity::{Email, Identity};
 use crate::secret::{Secret, hex, random};
 
 #[derive(Clone, Default)]

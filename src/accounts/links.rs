@@ -1,10 +1,9 @@
 //! Identities at OAuth providers that sign in as an account.
 
 use serde::{Deserialize, Serialize};
-use sqlx::Row;
 
 use super::{Account, AccountBinding, Accounts};
-use crate::store::StoreError;
+use crate::store::{Statement, StoreError};
 
 #[derive(Serialize, Deserialize)]
 pub struct Link {
@@ -21,19 +20,19 @@ impl Accounts {
         subject: &str,
     ) -> Result<Option<Account>, StoreError> {
         const FIND: &str = "SELECT a.* FROM doorward_accounts a JOIN doorward_links l ON l.account = a.id WHERE l.provider = $1 AND l.subject = $2";
-        self.one(sqlx::query(FIND).bind(provider).bind(subject)).await
+        self.one(Statement::new(FIND).text(provider).text(subject)).await
     }
 
     pub async fn links(&self, account: &str) -> Result<Vec<Link>, StoreError> {
         let rows = self
-            .rows(sqlx::query("SELECT * FROM doorward_links WHERE account = $1").bind(account))
+            .rows(Statement::new("SELECT * FROM doorward_links WHERE account = $1").text(account))
             .await?;
         rows.iter()
             .map(|row| {
                 Ok(Link {
-                    provider: row.try_get("provider")?,
-                    subject: row.try_get("subject")?,
-                    label: row.try_get("label")?,
+                    provider: row.text("provider")?,
+                    subject: row.text("subject")?,
+                    label: row.text("label")?,
                 })
             })
             .collect()
@@ -44,8 +43,11 @@ impl Accounts {
     pub async fn link(&self, account: &AccountBinding, link: &Link) -> Result<bool, StoreError> {
         const INSERT: &str = "INSERT INTO doorward_links SELECT $1, $2, id, $3 FROM doorward_accounts \
             WHERE id = $4 AND epoch = $5 ON CONFLICT DO NOTHING";
-        let insert = sqlx::query(INSERT).bind(&link.provider).bind(&link.subject).bind(&link.label);
-        self.changes(insert.bind(&account.id).bind(account.epoch)).await
+        let insert = Statement::new(INSERT)
+            .text(link.provider.as_str())
+            .text(link.subject.as_str())
+            .text(link.label.as_str());
+        self.changes(insert.text(account.id.as_str()).integer(account.epoch)).await
     }
 }
 

@@ -17,7 +17,7 @@ use crate::config::DatabaseConfig;
 use crate::identity::Email;
 use crate::store::{CircuitBreaker, Database, Schema, StoreError};
 pub use account::{Account, AccountBinding, login_name, plain_text, username};
-pub use import::{Imported, read_import};
+pub use import::{Import, Imported, read_import};
 pub use links::Link;
 pub use rows::Unlink;
 pub use totp::Totp;

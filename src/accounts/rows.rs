@@ -1,27 +1,23 @@
 //! Reading and writing accounts in SQL.
 
-use sqlx::any::{AnyArguments, AnyRow};
-use sqlx::query::Query;
-use sqlx::{Any, Row};
-
 use super::{Account, AccountBinding, Accounts};
 use crate::clock::Time;
 use crate::identity::Email;
 use crate::secret::Secret;
-use crate::store::StoreError;
+use crate::store::{Row, Statement, StoreError};
 
 const BY_ID: &str = "SELECT * FROM doorward_accounts WHERE id = $1";
 
 impl Accounts {
     pub async fn by_id(&self, id: &str) -> Result<Option<Account>, StoreError> {
-        self.one(sqlx::query(BY_ID).bind(id)).await
+        self.one(Statement::new(BY_ID).text(id)).await
     }
 
     /// `login` is as [`super::login_name`] returns it.
     pub async fn by_login(&self, login: &str) -> Result<Option<Account>, StoreError> {
         self.one(
-            sqlx::query("SELECT * FROM doorward_accounts WHERE email = $1 OR username = $1")
-                .bind(login),
+            Statement::new("SELECT * FROM doorward_accounts WHERE email = $1 OR username = $1")
+                .text(login),
         )
         .await
     }
@@ -29,13 +25,13 @@ impl Accounts {
     /// The account with this address, else with this address less its `+tag`.
     pub async fn by_mailbox(&self, email: &Email) -> Result<Option<Account>, StoreError> {
         const FIND: &str = "SELECT * FROM doorward_accounts WHERE email = $1 OR email = $2 ORDER BY length(email) DESC";
-        self.one(sqlx::query(FIND).bind(email.as_str()).bind(email.without_tag().as_str())).await
+        self.one(Statement::new(FIND).text(email.as_str()).text(email.without_tag().as_str())).await
     }
 
     pub async fn all(&self) -> Result<Vec<Account>, StoreError> {
         let query =
-            sqlx::query("SELECT * FROM doorward_accounts ORDER BY COALESCE(email, username)");
-        query.fetch_all(self.database.pool().await?).await?.iter().map(read).collect()
+            Statement::new("SELECT * FROM doorward_accounts ORDER BY COALESCE(email, username)");
+        self.database.rows(query).await?.iter().map(read).collect()
     }
 
     /// Adds all or none. The inner error is the index of the first whose address or name is taken.
@@ -43,12 +39,11 @@ impl Accounts {
         const INSERT: &str = "INSERT INTO doorward_accounts VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0) ON CONFLICT DO NOTHING";
         let mut transaction = self.database.call(self.database.begin()).await?;
         for (index, account) in accounts.iter().enumerate() {
-            let insert = with_columns(INSERT, account).execute(&mut *transaction);
-            if self.database.call(async { Ok(insert.await?) }).await?.rows_affected() == 0 {
+            if self.database.call(transaction.execute(with_columns(INSERT, account))).await? == 0 {
                 return Ok(Err(index));
             }
         }
-        self.database.call(async { Ok(Ok(transaction.commit().await?)) }).await
+        self.database.call(transaction.commit()).await.map(Ok)
     }
 
     /// Applies `change` to the account as it is at that instant, unless `change` returns `None`.
@@ -69,12 +64,12 @@ impl Accounts {
     ) -> Result<Option<Account>, StoreError> {
         const UPDATE: &str = "UPDATE doorward_accounts SET email = $2, username = $3, name = $4, password_hash = $5, member_of = $6, \
             disabled = $7, epoch = $8, totp = $9, created = $10, revision = revision + 1 WHERE id = $1 AND revision = $11";
-        while let Some(row) = self.rows(sqlx::query(BY_ID).bind(id)).await?.pop() {
+        while let Some(row) = self.rows(Statement::new(BY_ID).text(id)).await?.pop() {
             let mut account = read(&row)?;
             if change(&mut account).is_none() {
                 break;
             }
-            let update = with_columns(UPDATE, &account).bind(row.try_get::<i64, _>("revision")?);
+            let update = with_columns(UPDATE, &account).integer(row.integer("revision")?);
             let written = match unlink {
                 Some(unlink) => self.changes_and_then(update, unlink.statement(id)).await?,
                 None => self.changes(update).await?,
@@ -126,37 +121,33 @@ impl Accounts {
     }
 
     pub async fn remove(&self, id: &str) -> Result<bool, StoreError> {
-        self.changes(sqlx::query("DELETE FROM doorward_accounts WHERE id = $1").bind(id)).await
+        self.changes(Statement::new("DELETE FROM doorward_accounts WHERE id = $1").text(id)).await
     }
 
-    pub(super) async fn one(&self, query: Statement<'_>) -> Result<Option<Account>, StoreError> {
+    pub(super) async fn one(&self, query: Statement) -> Result<Option<Account>, StoreError> {
         self.rows(query).await?.first().map(read).transpose()
     }
 
-    pub(super) async fn rows(&self, query: Statement<'_>) -> Result<Vec<AnyRow>, StoreError> {
-        self.database.call(async { Ok(query.fetch_all(self.database.pool().await?).await?) }).await
+    pub(super) async fn rows(&self, query: Statement) -> Result<Vec<Row>, StoreError> {
+        self.database.call(self.database.rows(query)).await
     }
 
     /// Says whether the statement changed a row.
-    pub(super) async fn changes(&self, query: Statement<'_>) -> Result<bool, StoreError> {
-        self.database
-            .call(async {
-                Ok(query.execute(self.database.pool().await?).await?.rows_affected() > 0)
-            })
-            .await
+    pub(super) async fn changes(&self, query: Statement) -> Result<bool, StoreError> {
+        Ok(self.database.call(self.database.execute(query)).await? > 0)
     }
 
     /// Like [`Self::changes`]. If `first` changes a row, `second` runs in the same transaction.
     async fn changes_and_then(
         &self,
-        first: Statement<'_>,
-        second: Statement<'_>,
+        first: Statement,
+        second: Statement,
     ) -> Result<bool, StoreError> {
         let both = async {
             let mut transaction = self.database.begin().await?;
-            let changed = first.execute(&mut *transaction).await?.rows_affected() > 0;
+            let changed = transaction.execute(first).await? > 0;
             if changed {
-                second.execute(&mut *transaction).await?;
+                transaction.execute(second).await?;
             }
             transaction.commit().await?;
             Ok(changed)
@@ -164,8 +155,6 @@ impl Accounts {
         self.database.call(both).await
     }
 }
-
-type Statement<'q> = Query<'q, Any, AnyArguments>;
 
 #[derive(Clone, Copy)]
 pub enum Unlink<'a> {
@@ -175,35 +164,37 @@ pub enum Unlink<'a> {
 }
 
 impl<'a> Unlink<'a> {
-    fn statement(self, account: &'a str) -> Statement<'a> {
+    fn statement(self, account: &'a str) -> Statement {
         match self {
-            Self::All => sqlx::query("DELETE FROM doorward_links WHERE account = $1").bind(account),
+            Self::All => {
+                Statement::new("DELETE FROM doorward_links WHERE account = $1").text(account)
+            }
             Self::Provider(provider) => {
-                sqlx::query("DELETE FROM doorward_links WHERE account = $1 AND provider = $2")
-                    .bind(account)
-                    .bind(provider)
+                Statement::new("DELETE FROM doorward_links WHERE account = $1 AND provider = $2")
+                    .text(account)
+                    .text(provider)
             }
         }
     }
 }
 
-fn with_columns<'q>(sql: &'static str, account: &'q Account) -> Statement<'q> {
-    sqlx::query(sql)
-        .bind(&account.id)
-        .bind(account.email.as_ref().map(Email::as_str))
-        .bind(account.username.as_deref())
-        .bind(account.name.as_deref())
-        .bind(account.password_hash.as_ref().map(Secret::expose))
-        .bind(serde_json::json!(account.groups).to_string())
-        .bind(i64::from(account.disabled))
-        .bind(account.epoch)
-        .bind(account.totp.as_ref().map(|totp| serde_json::json!(totp).to_string()))
-        .bind(account.created.0 as i64)
+fn with_columns(sql: &'static str, account: &Account) -> Statement {
+    Statement::new(sql)
+        .text(account.id.as_str())
+        .text(account.email.as_ref().map(Email::as_str))
+        .text(account.username.as_deref())
+        .text(account.name.as_deref())
+        .text(account.password_hash.as_ref().map(Secret::expose))
+        .text(serde_json::json!(account.groups).to_string().as_str())
+        .integer(i64::from(account.disabled))
+        .integer(account.epoch)
+        .text(account.totp.as_ref().map(|totp| serde_json::json!(totp).to_string()).as_deref())
+        .integer(account.created.0 as i64)
 }
 
-fn read(row: &AnyRow) -> Result<Account, StoreError> {
-    let text = |column| row.try_get::<Option<String>, _>(column);
-    let id: String = row.try_get("id")?;
+fn read(row: &Row) -> Result<Account, StoreError> {
+    let text = |column| row.optional_text(column);
+    let id: String = row.text("id")?;
     // A second factor that cannot be read must not count as none.
     let damaged = |_| StoreError::Refused(format!("the row of account {id} is damaged"));
     Ok(Account {
@@ -212,10 +203,10 @@ fn read(row: &AnyRow) -> Result<Account, StoreError> {
         name: text("name")?,
         password_hash: text("password_hash")?.map(Secret::new),
         groups: serde_json::from_str(&text("member_of")?.unwrap_or_default()).map_err(damaged)?,
-        disabled: row.try_get::<i64, _>("disabled")? != 0,
-        epoch: row.try_get("epoch")?,
+        disabled: row.integer("disabled")? != 0,
+        epoch: row.integer("epoch")?,
         totp: text("totp")?.map(|json| serde_json::from_str(&json)).transpose().map_err(damaged)?,
-        created: Time(row.try_get::<i64, _>("created")? as u64),
+        created: Time(row.integer("created")? as u64),
         id,
     })
 }

@@ -8,8 +8,8 @@ use moka::sync::Cache;
 
 use super::api_client::{ApiClient, ApiCredential};
 use super::oauth::{Failure, Providers};
+use crate::claims::Claims;
 use crate::clock::Time;
-use crate::identity::Claims;
 use crate::request::Fault;
 use crate::secret::Secret;
 

@@ -2,8 +2,9 @@
 
 use super::authentication::{Authentication, Method};
 use super::mail_challenge::MailboxProof;
+use crate::claims::Claims;
 use crate::clock::Clock;
-use crate::identity::{Claims, Identity};
+use crate::identity::Identity;
 
 pub struct EmailLinks {
     provider: String,

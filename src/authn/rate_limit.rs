@@ -34,6 +34,11 @@ impl Limit {
         Self::new(format!("attempts {}", network(client)), 100)
     }
 
+    /// Front-channel logouts, which anyone can ask for.
+    pub fn logouts_from(client: IpAddr) -> Self {
+        Self::new(format!("logouts {}", network(client)), 200)
+    }
+
     /// One client address reaches its limit long before the login name does, so that it cannot
     /// lock the owner out by itself.
     pub fn passwords(login: &str, client: IpAddr) -> [Self; 3] {

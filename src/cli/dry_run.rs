@@ -67,7 +67,9 @@ impl DryRun {
             Ok(Decision::SignIn(rule)) => (Expect::Login, by(rule)),
             Ok(Decision::Deny(Some(rule))) => (Expect::Deny, by(rule)),
             Ok(Decision::Deny(None)) => (Expect::Deny, "as no route matches".into()),
-            Err(fault) => (Expect::Deny, format!("with a 400: {}", fault.sentence)),
+            Err(fault) => {
+                (Expect::Deny, format!("with a {}: {}", fault.status.as_u16(), fault.sentence))
+            }
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::import::{Settings, convert};
 pub enum Command {
     /// From oauth2-proxy's config file, its flags and OAUTH2_PROXY_* variables
     Oauth2Proxy {
-        /// Its TOML config file
+        /// Its TOML config file, or its alpha config in YAML
         file: Option<PathBuf>,
         /// Its command-line flags
         #[arg(last = true)]

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::{Outcome, print};
-use crate::identity::{claim_items, claim_text};
+use crate::claims::{claim_items, claim_text};
 
 /// JSON has every field, and the table only `columns`.
 pub fn show(rows: Vec<Value>, columns: &[&str], json: bool) -> Outcome {

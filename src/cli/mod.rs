@@ -13,6 +13,7 @@ mod online;
 mod run;
 mod secret;
 mod sessions;
+mod user_import;
 mod users;
 
 use std::fmt::Display;

@@ -1,15 +1,16 @@
 //! `doorward users`
 
 use std::io::{BufRead, IsTerminal};
-use std::path::{Path, PathBuf};
+
 use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{ConfigSource, Failed, Outcome, block_on, counted, failed, listing, print};
-use crate::accounts::{self, Account, Accounts, Imported, login_name, passwords, plain_text};
+use super::user_import::{self, ImportArgs};
+use super::{ConfigSource, Failed, Outcome, block_on, failed, listing, print};
+use crate::accounts::{self, Account, Accounts, login_name, passwords, plain_text};
 use crate::clock::{Clock, Time};
-use crate::config::{Config, PasswordRules, text};
+use crate::config::{Config, PasswordRules};
 use crate::identity::Email;
 use crate::secret::Secret;
 use crate::session::{Scope, Sessions};
@@ -38,7 +39,7 @@ pub enum Command {
     /// Turn off the second factor of a user who has lost it, and end their sessions
     ResetTotp { user: String },
     /// Add all users of an htpasswd or CSV file, or none if a row is wrong
-    Import { file: PathBuf },
+    Import(ImportArgs),
 }
 
 #[derive(clap::Args)]
@@ -105,7 +106,7 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
             Command::Add(new) => users.add(new).await,
             Command::List { json } => users.list(*json).await,
             Command::Groups(change) => users.groups(change).await,
-            Command::Import { file } => users.import(file).await,
+            Command::Import(args) => user_import::run(args, &users.accounts, &users.rules).await,
             Command::Passwd { user } => {
                 let account = users.find(user).await?;
                 let hash = users.ask_for_password(account.login())?;
@@ -223,49 +224,6 @@ impl Users {
             .groups
             .iter()
             .try_for_each(print)
-    }
-
-    async fn import(&self, file: &Path) -> Outcome {
-        let refuse = |mistakes: Vec<(usize, String)>| {
-            let lines = mistakes
-                .iter()
-                .map(|(row, why)| format!("error: {}, row {row}: {why}\n", file.display()));
-            Failed(lines.collect::<String>() + "No user was imported.")
-        };
-        let text = text::read_export(file)
-            .map_err(|cause| failed(format_args!("{}: {cause}", file.display())))?;
-        let (mut rows, mut accounts, mut mistakes) = (Vec::new(), Vec::new(), Vec::new());
-        for Imported { row, mut account, password } in
-            accounts::read_import(&text, Time::system()).map_err(refuse)?
-        {
-            match password
-                .map(|password| {
-                    passwords::accept(password.expose(), &self.rules, &[account.login()])
-                })
-                .transpose()
-            {
-                Ok(hash) => account.password_hash = hash.or(account.password_hash),
-                Err(complaint) => {
-                    mistakes.push((row, format!("the password is refused: {complaint}")))
-                }
-            }
-            rows.push(row);
-            accounts.push(account);
-        }
-        if !mistakes.is_empty() {
-            return Err(refuse(mistakes));
-        }
-        if accounts.is_empty() {
-            return Err(failed(format_args!("{} holds no users", file.display())));
-        }
-        let taken = |at: usize| {
-            refuse(vec![(
-                rows[at],
-                "an existing user or an earlier row has this address or name".into(),
-            )])
-        };
-        self.accounts.add(&accounts).await?.map_err(taken)?;
-        print(format_args!("{} imported", counted(accounts.len(), "user")))
     }
 
     async fn change(&self, user: &str, result: &str, change: impl Fn(&mut Account)) -> Outcome {

@@ -37,7 +37,7 @@ impl AccountsFile {
         });
         let place = self.database.place;
         let text = checker.secret(self.database)?;
-        let database = DatabaseConfig::parse(text.expose().trim(), checker)
+        let database = DatabaseConfig::parse(text.expose().trim(), place, checker)
             .unwrap_or(Err("expected sqlite:PATH or postgres://…".into()));
         Some(AccountsConfig { database: checker.take(place, database)?, registration })
     }

@@ -19,6 +19,7 @@ use super::condition::{ConditionFile, Scope, check_roles};
 use super::forward_auth::Front;
 use super::forwarding::Upstreams;
 use super::headers::{HeadersFile, SettableName, check_headers, check_passed, over_defaults};
+use super::limits::LimitsFile;
 use super::log::LogConfig;
 use super::mail::MailFile;
 use super::provider::{ProviderFile, Site, check_providers};
@@ -51,6 +52,9 @@ pub struct ConfigFile {
     workers: Option<NonZeroU16>,
     /// Client connections at one time. Default: `20000`.
     max_connections: Option<NonZeroU32>,
+    /// Limits on clients' connections.
+    #[serde(default)]
+    limits: LimitsFile,
     /// Where Doorward's own endpoints live. Default: `/_auth`.
     prefix: Option<At<Parsed<PlainPath>>>,
     /// Networks whose `X-Forwarded-*` headers are believed.
@@ -215,6 +219,7 @@ impl ConfigFile {
             forward_auth: self.forward_auth.map(|front| front.value),
             workers: self.workers.map(|count| count.get().into()),
             max_connections: self.max_connections.map_or(20_000, |count| count.get() as usize),
+            limits: self.limits.check(),
             api_keys: check_api_keys(self.api_keys.map_or(Vec::new(), |list| list.0), checker),
             accounts: self.accounts.and_then(|file| file.value.check(has_mail, checker)),
             mail: self.mail.and_then(|file| file.check(checker)),

@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use http::HeaderValue;
+
 use super::pattern::{Pattern, Segment};
 use super::upstream::Upstream;
 use super::values::PlainPath;
@@ -14,6 +16,8 @@ pub struct Forwarding {
     pub send_host: Option<Host>,
     pub strip_prefix: Option<PlainPath>,
     pub max_body: Option<u64>,
+    /// The protocols that a request may upgrade to, besides WebSocket.
+    pub upgrades: Vec<HeaderValue>,
 }
 
 impl Forwarding {
@@ -51,6 +55,29 @@ pub fn check_prefix(prefix: PlainPath, pattern: &Pattern) -> Result<PlainPath, &
         .starts_with(&wanted)
         .then_some(prefix)
         .ok_or("this must be the start of the route's path, as /api is of /api/**")
+}
+
+/// A protocol as the `Upgrade` header names it (RFC 9110 §7.8).
+pub struct UpgradeName(pub HeaderValue);
+
+impl FromStr for UpgradeName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORM: &str = "expected the name of one protocol, like SPDY/3.1";
+        let name = text.split('/').next().unwrap_or_default().to_ascii_lowercase();
+        if name.is_empty()
+            || !text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._+/".contains(&b))
+        {
+            return Err(FORM);
+        }
+        if ["h2", "h2c", "http", "tls"].contains(&name.as_str()) || name.starts_with("h2c-") {
+            return Err(
+                "after this upgrade a client could send the app requests that no rule sees; for HTTP/2, use an h2c:// upstream",
+            );
+        }
+        text.parse().map(Self).map_err(|_| FORM)
+    }
 }
 
 /// A number of bytes, such as `512KiB` or `10MB`.

@@ -13,10 +13,12 @@ mod file;
 mod forward_auth;
 mod forwarding;
 mod headers;
+mod limits;
 mod log;
 mod mail;
 mod pattern;
 mod placeholders;
+mod postgres;
 mod probe_target;
 mod problem;
 mod provider;
@@ -47,9 +49,10 @@ pub use forwarding::Forwarding;
 pub use headers::{Field, Header, Template};
 pub use mail::{MailConfig, MailSecurity, MailServer};
 pub use pattern::{Pattern, Segment, glob_matches};
+pub use postgres::{PostgresConfig, PostgresRoots, PostgresTls};
 pub use provider::{
-    CharacterClass, ClientAuth, Endpoints, Flavor, OAuthConfig, OpenId, PasswordRules,
-    ProviderKind, SigningKey,
+    AssertionAudience, CharacterClass, ClientAuth, Endpoints, Flavor, OAuthConfig, OpenId,
+    PasswordRules, ProviderKind, SigningKey,
 };
 pub use report::Report;
 pub use routes::{Allow, Route, Rule, Rules};

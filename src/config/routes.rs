@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::checker::Checker;
 use super::condition::{Condition, ConditionFile, Role, Scope};
-use super::forwarding::{Forwarding, Size, Upstreams, check_prefix};
+use super::forwarding::{Forwarding, Size, UpgradeName, Upstreams, check_prefix};
 use super::headers::{Header, HeadersFile, check_headers};
 use super::pattern::Pattern;
 use super::upstream::{UpstreamSource, check_upstream};
@@ -94,6 +94,8 @@ pub struct RouteFile {
     response_timeout: Option<Parsed<Span>>,
     /// The largest request body, such as `10MiB`. Default: no limit.
     max_body: Option<Parsed<Size>>,
+    /// Protocols that a request may upgrade to besides WebSocket, such as `SPDY/3.1`. Default: none.
+    upgrades: Option<List<Parsed<UpgradeName>>>,
     /// Headers for this route, on top of the top-level `headers`.
     #[serde(default)]
     headers: HeadersFile,
@@ -182,6 +184,7 @@ impl RouteFile {
                 checker.take(prefix.place, check_prefix(prefix.value.0, &pattern))
             }),
             max_body: self.max_body.map(|size| size.0.0),
+            upgrades: List::values(self.upgrades).into_iter().map(|name| name.0).collect(),
         };
         Route {
             rule,

@@ -15,6 +15,7 @@ use super::branding::Branding;
 use super::cases::Test;
 use super::forward_auth::Front;
 use super::headers::{Field, Header};
+use super::limits::Limits;
 use super::log::LogConfig;
 use super::mail::MailConfig;
 use super::problem::Problem;
@@ -24,7 +25,7 @@ use super::routes::{Route, Rules};
 use super::session::SessionConfig;
 use super::tls::KeyPair;
 use super::upstream::Upstream;
-use crate::request::Origin;
+use crate::request::{Host, Initiator, Origin};
 
 pub struct Config {
     pub listen: SocketAddr,
@@ -37,6 +38,7 @@ pub struct Config {
     pub forward_auth: Option<Front>,
     pub workers: Option<usize>,
     pub max_connections: usize,
+    pub limits: Limits,
     pub api_keys: Vec<ApiKey>,
     pub accounts: Option<AccountsConfig>,
     pub mail: Option<MailConfig>,
@@ -140,6 +142,25 @@ impl Config {
     pub fn names_host(&self, host: &str) -> bool {
         let mut named = self.rules.routes.iter().flat_map(|route| &route.hosts);
         host == self.public_url.host || named.any(|pattern| pattern.matches(host))
+    }
+
+    /// Whether a page of another origin, and not a trusted one, sent a request to `host`.
+    pub fn distrusts(&self, initiator: &Initiator, host: &Host) -> bool {
+        match initiator {
+            Initiator::SameOrigin | Initiator::Unknown => false,
+            Initiator::CrossOrigin(None) => true,
+            // A front proxy may put its own address in `Host`, so that our own pages seem foreign.
+            // They are foreign only to the other hosts that are served here.
+            Initiator::OtherThanHost(origin)
+                if *origin == self.public_url
+                    && (host.name() == origin.host || !self.is_own_host(&host.name())) =>
+            {
+                false
+            }
+            Initiator::CrossOrigin(Some(origin)) | Initiator::OtherThanHost(origin) => {
+                !self.trusted_origins.contains(origin)
+            }
+        }
     }
 
     /// Whether the app of this route is given this claim, in a header or in its cookie.

@@ -6,8 +6,9 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::checker::Checker;
-use super::values::SecretSource;
-use super::yaml::{Place, did_you_mean};
+use super::postgres::PostgresConfig;
+use super::values::{BAD_URL, SecretSource};
+use super::yaml::Place;
 use crate::request::unbracketed;
 use crate::secret::Secret;
 
@@ -22,7 +23,7 @@ pub enum StoreConfig {
 #[derive(Clone, PartialEq)]
 pub enum DatabaseConfig {
     Sqlite(PathBuf),
-    Postgres(Secret),
+    Postgres(Box<PostgresConfig>),
 }
 
 /// From `redis[s]://[user:password@]host[:port][,host…][/db][?option=…]`.
@@ -59,7 +60,7 @@ impl StoreConfig {
             url if url.starts_with("redis://") || url.starts_with("rediss://") => {
                 redis(url, place, checker).map(Self::Redis)
             }
-            other => DatabaseConfig::parse(other, checker)
+            other => DatabaseConfig::parse(other, place, checker)
                 .unwrap_or(Err(
                     "expected cookie, memory, sqlite:PATH, postgres://… or redis://…".into()
                 ))
@@ -76,36 +77,17 @@ impl StoreConfig {
 
 impl DatabaseConfig {
     /// `None` if the text names no SQL database.
-    pub fn parse(text: &str, checker: &Checker) -> Option<Result<Self, String>> {
+    pub fn parse(text: &str, place: Place, checker: &mut Checker) -> Option<Result<Self, String>> {
         if let Some(path) = text.strip_prefix("sqlite:") {
             return Some(match path.strip_prefix("//").unwrap_or(path) {
                 "" | ":memory:" => Err("SQLite needs a file, as in sqlite:doorward.db".into()),
                 path => Ok(Self::Sqlite(checker.path(path))),
             });
         }
-        (text.starts_with("postgres://") || text.starts_with("postgresql://")).then(|| {
-            // The driver ignores what it does not know, and a misspelled `sslmode` would turn TLS off.
-            const OPTIONS: &str = "sslmode sslrootcert sslcert sslkey host hostaddr port dbname user password application_name options";
-            let mut url = Url::parse(text).map_err(|_| BAD_URL)?;
-            if let Some((name, _)) = url.query_pairs().find(|(name, _)| OPTIONS.split(' ').all(|known| known != name)) {
-                return Err(format!("the URL has an unknown option; {}", did_you_mean(&name, OPTIONS.split(' '))));
-            }
-            text.parse::<sqlx::postgres::PgConnectOptions>().map_err(|_| "an option of the URL has a wrong value")?;
-            let mut options: Vec<_> = url.query_pairs().into_owned().collect();
-            for (name, value) in options.iter_mut().filter(|(name, _)| name.starts_with("ssl") && name != "sslmode") {
-                let path = checker.path(value);
-                std::fs::File::open(&path).map_err(|error| format!("`{name}`: {}: {error}", path.display()))?;
-                *value = path.to_string_lossy().into();
-                }
-            if !options.is_empty() {
-                url.query_pairs_mut().clear().extend_pairs(options);
-            }
-            Ok(Self::Postgres(Secret::new(url)))
-        })
+        (text.starts_with("postgres://") || text.starts_with("postgresql://"))
+            .then(|| Ok(Self::Postgres(PostgresConfig::parse(text, place, checker)?.into())))
     }
 }
-
-const BAD_URL: &str = "this is not a valid URL; percent-encode any / ? # @ or , in the password";
 
 fn redis(text: &str, place: Place, checker: &mut Checker) -> Result<RedisConfig, String> {
     let (scheme, rest) = text.split_once("://").ok_or(BAD_URL)?;

@@ -3,6 +3,9 @@
 use std::io::Read;
 use std::path::Path;
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, WINDOWS_1252};
+
 const MAX_BYTES: u64 = 8 * 1024 * 1024;
 
 /// The file's text, without a byte-order mark and with `\n` for every line ending.
@@ -10,21 +13,52 @@ pub fn read(path: &Path) -> Result<String, String> {
     decode(&bytes(path)?).map(tidy)
 }
 
-/// Also takes Windows-1252, in which Excel saves plain "CSV" in western Europe and the Americas.
-pub fn read_export(path: &Path) -> Result<String, String> {
-    const FROM_128: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
+/// Like [`read`], for a file that may be in a legacy encoding. Returns that too, if it was guessed.
+///
+/// Only Windows-1252 is ever guessed, in which Excel saves plain "CSV" in western Europe and the
+/// Americas. A wrong guess would store garbled names, so any other must be given.
+pub fn read_export(
+    path: &Path,
+    given: Option<&'static Encoding>,
+) -> Result<(String, Option<&'static Encoding>), String> {
     let bytes = bytes(path)?;
-    if bytes.contains(&0)
-        || bytes.starts_with("\u{feff}".as_bytes())
-// Text that is partly UTF-8 is damaged rather than in another encoding.
-|| bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii())
-    {
-        return decode(&bytes).map(tidy);
+    if Encoding::for_bom(&bytes).is_some() || bytes.contains(&0) || str::from_utf8(&bytes).is_ok() {
+        return Ok((tidy(decode(&bytes)?), None));
     }
-    let letter = |&byte: &u8| {
-        byte.checked_sub(128).and_then(|at| FROM_128.chars().nth(at.into())).unwrap_or(byte.into())
+    let as_text = |encoding: &'static Encoding| {
+        encoding.decode_without_bom_handling_and_without_replacement(&bytes)
     };
-    Ok(tidy(bytes.iter().map(letter).collect()))
+    if let Some(encoding) = given {
+        let text =
+            as_text(encoding).ok_or_else(|| format!("the file is not in {}", encoding.name()))?;
+        return Ok((tidy(text.into()), None));
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&bytes, true);
+    let guess = detector.guess(None, Utf8Detection::Deny);
+    // Text that is partly UTF-8 is more likely damaged than in another encoding.
+    let is_partly_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    match as_text(WINDOWS_1252) {
+        Some(text)
+            if !is_partly_utf8 && is_western(&text) && as_text(guess).as_ref() == Some(&text) =>
+        {
+            Ok((tidy(text.into()), Some(WINDOWS_1252)))
+        }
+        _ => Err(format!(
+            "{}, or name its encoding with --encoding, such as {}",
+            decode(&bytes).err().unwrap_or_default(),
+            if guess == WINDOWS_1252 { "windows-1251" } else { guess.name() }
+        )),
+    }
+}
+
+/// Another script that is read as Windows-1252 has whole words of accented letters, or odd signs.
+fn is_western(text: &str) -> bool {
+    let is_usual =
+        |c: char| c.is_ascii() || c.is_alphabetic() || "€£§°·´‘’‚“”„«»–—…©®™¡¿\u{a0}".contains(c);
+    let is_foreign =
+        |word: &str| word.chars().count() > 1 && !word.contains(|c: char| c.is_ascii());
+    text.chars().all(is_usual) && !text.split(|c: char| !c.is_alphabetic()).any(is_foreign)
 }
 
 fn bytes(path: &Path) -> Result<Vec<u8>, String> {

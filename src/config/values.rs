@@ -11,6 +11,9 @@ use url::Url;
 
 use super::yaml::{At, Parsed, ShortOr};
 
+pub const BAD_URL: &str =
+    "this is not a valid URL; percent-encode any / ? # @ or , in the password";
+
 /// A secret, or the file that holds it.
 pub type SecretSource = At<ShortOr<String, SecretFile>>;
 

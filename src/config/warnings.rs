@@ -72,6 +72,10 @@ pub fn find(config: &Config, checker: &mut Checker) {
         .enumerate()
         .filter_map(|(index, provider)| Some((index, provider.oauth()?)))
     {
+        if !oauth.pkce && !oauth.nonce {
+            let message = "with neither PKCE nor a nonce, a stolen code can be used to sign in as its owner; keep `pkce` or `nonce` on if the provider supports either";
+            warn("providers", Some(index), message.into());
+        }
         let (discovery, own) = (
             oauth.openid.as_ref().and_then(|openid| openid.discovery_url.as_ref()),
             &oauth.endpoints,

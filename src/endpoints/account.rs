@@ -35,7 +35,7 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             .device
             .as_ref()
             .map_or("Unknown browser".into(), |device| device.browser()),
-        address: session.device.as_ref().map(|device| device.address.to_string()),
+        address: session.device.as_ref().map(|device| crate::request::client_text(device.address)),
         last_seen: time_ago(now.since(session.seen)),
         current: key == current.key(),
         id: key,

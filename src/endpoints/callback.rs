@@ -8,25 +8,40 @@ use super::return_to::ReturnTo;
 use crate::authn::oauth::{CallbackError, Failure};
 use crate::authn::{Attempt, Authentication};
 use crate::pages::{ConfirmLink, Notice, with_cookies};
-use crate::request::{Fault, Reply};
+use crate::request::{Fault, Reply, with_query};
 use crate::telemetry::metrics;
 
 const REFUSED: &str = "The answer from your sign-in provider could not be accepted. If this keeps happening, tell this site’s administrator.";
 
+const RESPONSE_PARAMS: [&str; 6] =
+    ["code", "state", "iss", "session_state", "error", "error_description"];
+
 pub async fn finish(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (services, config) = (request.services, request.config());
+    let path = request.head.uri.path();
+    let mut providers = services.providers.iter().map(|provider| &provider.config);
+    if request.is_post()
+        && !providers.any(|oauth| oauth.form_post && oauth.redirect_url.path() == path)
+    {
+        return Err(Fault::method_not_allowed("GET, HEAD")
+            .because("the provider posted to the callback; set `response_mode: form_post`"));
+    }
     let Some(returned) =
         services.attempts.open(request.param("state"), &request.head.headers, services.clock.now())
     else {
         let cause = "the callback's state is missing, altered, or sealed with a secret that this gateway lacks";
         return Ok(start_over(request, Notice::EXPIRED, &ReturnTo::home(config), cause));
     };
+    // A browser leaves the login cookie out of another site's POST, and sends it with this GET.
+    if request.is_post() && !returned.same_browser {
+        let params = RESPONSE_PARAMS.map(|name| (name, request.param(name)));
+        return Ok(request.redirect(&with_query(path, &params)));
+    }
     let (attempt, to) = (&returned.attempt, ReturnTo::own(&returned.to, config));
-    let reply =
-        match services.oauth.verify(&returned, request.head.uri.path(), &request.params).await {
-            Ok(authentication) => accept(request, authentication, attempt, &to).await,
-            Err(error) => refuse(request, error, attempt, &to),
-        };
+    let reply = match services.oauth.verify(&returned, path, &request.params).await {
+        Ok(authentication) => accept(request, authentication, attempt, &to).await,
+        Err(error) => refuse(request, error, attempt, &to),
+    };
     if reply.is_err() {
         metrics::LOGINS.count([&attempt.provider, "failure"]);
     }

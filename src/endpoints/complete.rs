@@ -1,12 +1,9 @@
 //! The last step of every way to sign in: from an `Authentication` to a session.
 
-use http::StatusCode;
-
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::authn::{Authentication, PendingSignIn};
-use crate::config::SameSite;
-use crate::pages::{Onward, with_cookies};
+use crate::pages::with_cookies;
 use crate::request::{Fault, Reply};
 use crate::session::Scope;
 use crate::telemetry::{SecurityEvent, metrics};
@@ -35,13 +32,7 @@ pub async fn complete_sign_in(
     cookies.extend(authentication.account().map(|account| services.devices.mint(account)));
     SecurityEvent::SIGNED_IN.log(request.info, Some(&identity.user()));
     metrics::LOGINS.count([&identity.provider, "success"]);
-    // To a browser, a redirect would still come from the provider's site, so it would leave a
-    // strict cookie out. A page that moves on by itself starts a navigation of this site's own.
-    let reply = match request.config().session.cookie.same_site {
-        SameSite::Strict => request.page(StatusCode::OK, &Onward { url: to.as_str() }),
-        _ => request.redirect(to.as_str()),
-    };
-    Ok(with_cookies(reply, cookies))
+    Ok(request.go_on_to(to, cookies).await)
 }
 
 /// Like [`complete_sign_in`], for an account whose password has just been reset.

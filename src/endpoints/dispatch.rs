@@ -56,6 +56,8 @@ pub enum Methods {
     Get,
     GetAndPost,
     Post,
+    /// GET and OPTIONS, which is HAProxy's default. Such an endpoint needs no `Host`.
+    Probe,
     Any,
 }
 
@@ -139,6 +141,10 @@ impl Endpoint {
         Self { is_json_only: true, ..self }
     }
 
+    pub fn is_probe(&self) -> bool {
+        matches!(self.methods, Methods::Probe)
+    }
+
     /// Refuses a wrong method, and reads the query or the body.
     pub async fn read_params(&self, head: &Parts, body: Incoming) -> Result<Params, Fault> {
         let (is_get, is_post) =
@@ -147,6 +153,9 @@ impl Endpoint {
             Methods::Get if !is_get => return Err(Fault::method_not_allowed("GET, HEAD")),
             Methods::GetAndPost if !is_get && !is_post => {
                 return Err(Fault::method_not_allowed("GET, HEAD, POST"));
+            }
+            Methods::Probe if !is_get && head.method != Method::OPTIONS => {
+                return Err(Fault::method_not_allowed("GET, HEAD, OPTIONS"));
             }
             Methods::Post if !is_post => return Err(Fault::method_not_allowed("POST")),
             _ => {}
@@ -186,6 +195,7 @@ impl Endpoint {
         request: &EndpointRequest<'_>,
     ) -> Result<Reply, Fault> {
         let (config, headers) = (request.config(), &request.head.headers);
+        request.remember_long_urls().await;
         match (self.caller, &request.principal) {
             (Caller::SignedIn, None) if is_navigation(headers) => {
                 return require_sign_in(request).await;
@@ -196,11 +206,18 @@ impl Endpoint {
             }
             _ => {}
         }
-        if self.origins == Origins::Own
-            && request.is_post()
-            && Initiator::of(headers, request.info).is_untrusted(&config.trusted_origins)
-        {
-            return Err(Fault::cross_origin());
+        if self.origins == Origins::Own && request.is_post() {
+            let initiator = Initiator::of(headers, request.info);
+            if config.distrusts(&initiator, &request.info.host) {
+                return Err(Fault::cross_origin());
+            }
+            if initiator == Initiator::OtherThanHost(config.public_url.clone()) {
+                tracing::warn!(
+                    request_id = request.info.id_text(),
+                    host = %request.info.origin(),
+                    "the request's Host differs from `public_url`, so rules and the app see the wrong one; have the front proxy pass Host on"
+                );
+            }
         }
         handler(request).await
     }

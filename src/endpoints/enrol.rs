@@ -24,7 +24,7 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         return enrol(request, &owner, &to).await;
     }
     if !request.is_post() || !request.has_param("action") {
-        return Ok(request.redirect(to.as_str()));
+        return Ok(request.go_on_to(&to, Vec::new()).await);
     }
     if !owner.signed_in_recently() {
         return Ok(owner.sign_in_again(&back));
@@ -67,8 +67,10 @@ async fn enrol(
             .await
         {
             Ok((changed, codes)) => {
-                let page = request
-                    .page(StatusCode::OK, &RecoveryCodes { codes: &codes, next: to.as_str() });
+                let page = request.page(
+                    StatusCode::OK,
+                    &RecoveryCodes { codes: &codes, next: &request.in_full(to).await },
+                );
                 return owner.reissue_session(&changed, true, page).await;
             }
             Err(AuthnError::Rejected) => {

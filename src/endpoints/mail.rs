@@ -46,7 +46,7 @@ async fn form(request: &EndpointRequest<'_>, purpose: Purpose) -> Result<Reply, 
     let lifetime = challenges.lifetime_of(purpose).ok_or_else(Fault::not_found)?;
     let (to, typed) = (request.return_to()?, request.param("email"));
     if purpose == Purpose::Register && request.session().is_some() {
-        return Ok(request.redirect(to.as_str()));
+        return Ok(request.go_on_to(&to, Vec::new()).await);
     }
     let page = |error| {
         let sign_in = request.link("sign_in", &[to.as_param()]);

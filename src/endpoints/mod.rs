@@ -7,6 +7,7 @@ mod complete;
 mod dispatch;
 mod enrol;
 mod links;
+mod long_urls;
 mod mail;
 mod owner;
 mod password;

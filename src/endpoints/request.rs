@@ -6,11 +6,12 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, header};
 use serde_json::json;
 
+use super::long_urls;
 use super::return_to::ReturnTo;
 use super::services::Services;
 use crate::authn::Principal;
-use crate::config::Config;
-use crate::pages::{self, NOTICE_COOKIE, Notice, Page, PageContext, with_cookies};
+use crate::config::{Config, SameSite};
+use crate::pages::{self, NOTICE_COOKIE, Notice, Onward, Page, PageContext, with_cookies};
 use crate::request::{Fault, Params, Reply, RequestInfo, with_query};
 use crate::secret::Secret;
 use crate::session::ActiveSession;
@@ -18,6 +19,11 @@ use crate::session::ActiveSession;
 /// A value of the `switch` parameter: the same account, but with a fresh sign-in.
 pub const AGAIN: &str = "again";
 const NOTICE_LIFETIME: Duration = Duration::from_secs(60);
+
+/// For a redirect's address and cookies together. By default nginx takes a head of 4 KiB.
+const MAX_REDIRECT_BYTES: usize = 3700;
+/// An address up to this long adds less to a head than the headers of a page would.
+const SHORT_URL_BYTES: usize = 250;
 
 pub struct EndpointRequest<'a> {
     pub services: &'a Services,
@@ -66,12 +72,44 @@ impl<'a> EndpointRequest<'a> {
 
     /// The `rd` parameter.
     pub fn return_to(&self) -> Result<ReturnTo, Fault> {
-        ReturnTo::from_params(&self.params, self.config())
+        Ok(long_urls::shorten(ReturnTo::from_params(&self.params, self.config())?, self.config()))
     }
 
     /// The URL of this request, to come back to.
     pub fn here(&self) -> ReturnTo {
-        ReturnTo::here(self.head, self.info, self.config())
+        long_urls::shorten(ReturnTo::here(self.head, self.info, self.config()), self.config())
+    }
+
+    /// Keeps what `return_to` and `here` cut off, for `go_on_to`.
+    pub async fn remember_long_urls(&self) {
+        let (config, store) = (self.config(), &*self.services.storage.shared);
+        let full = match ReturnTo::from_params(&self.params, config) {
+            Ok(to) if self.has_param("rd") => to,
+            _ if config.is_own_path(self.head.uri.path()) => return,
+            _ => ReturnTo::here(self.head, self.info, config),
+        };
+        long_urls::remember(&full, store).await;
+    }
+
+    /// Sends someone who is signed in to where they were going, with these `Set-Cookie` lines.
+    pub async fn go_on_to(&self, to: &ReturnTo, cookies: Vec<HeaderValue>) -> Reply {
+        let url = self.in_full(to).await;
+        let head_bytes = url.len() + cookies.iter().map(HeaderValue::len).sum::<usize>();
+        // To a browser, a redirect would still come from the provider's site, so it would leave a new
+        // strict cookie out. A page that moves on by itself starts a navigation of this site's own.
+        let is_strict =
+            !cookies.is_empty() && self.config().session.cookie.same_site == SameSite::Strict;
+        let is_too_long = url.len() > SHORT_URL_BYTES && head_bytes > MAX_REDIRECT_BYTES;
+        let reply = if is_strict || is_too_long {
+            self.page(StatusCode::OK, &Onward { url: &url })
+        } else {
+            self.redirect(&url)
+        };
+        with_cookies(reply, cookies)
+    }
+
+    pub async fn in_full(&self, to: &ReturnTo) -> String {
+        long_urls::restore(to, &*self.services.storage.shared, self.config()).await
     }
 
     /// An endpoint on the host of `public_url`: a path if this request is on that host, else a URL.

@@ -19,7 +19,7 @@ pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     // A session that lacks a claim may have been sent here for it, and would be sent here again.
     let is_complete = |session: &ActiveSession| session.unknown_claims().names.is_empty();
     if request.session().is_some_and(is_complete) && !wants_page {
-        return Ok(request.redirect(to.as_str()));
+        return Ok(request.go_on_to(&to, Vec::new()).await);
     }
     Ok(form(request, &to, None))
 }

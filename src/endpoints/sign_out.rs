@@ -6,6 +6,7 @@ use http::{Method, StatusCode};
 
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
+use crate::authn::Limit;
 use crate::authn::oauth::Failure;
 use crate::pages::{self, SignOut, SignedOut, with_cookies};
 use crate::request::{Fault, Initiator, Reply, is_navigation};
@@ -32,7 +33,7 @@ pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             provider.sign_out(tokens, &request.config().endpoint_url("signed_out")).await;
         // A script could not follow a redirect to the provider's site.
         if let Some(url) = logout_page
-            && headers.get("sec-fetch-mode").is_none_or(|mode| mode == "navigate")
+            && (!headers.contains_key("sec-fetch-mode") || is_navigation(headers))
         {
             next = url.into();
         }
@@ -86,12 +87,34 @@ pub async fn backchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> 
     Ok(pages::text(StatusCode::OK, ""))
 }
 
+/// OpenID Connect Front-Channel Logout 1.0. The answer is no page of ours, so a frame may show it.
+pub async fn frontchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
+    let (services, id) = (request.services, request.rest_of_path);
+    let provider = services.providers.get(id).ok_or_else(Fault::not_found)?;
+    let refused = |cause: &str| {
+        Fault::bad_request("The logout request is not valid.")
+            .because(format!("provider {id}: {cause}"))
+    };
+    provider
+        .check_logout_issuer(request.params.get("iss"))
+        .map_err(|failure| refused(&failure.to_string()))?;
+    let sid = request.params.get("sid").ok_or_else(|| refused("no sid was sent"))?;
+    services
+        .limiter
+        .charge(&[Limit::logouts_from(request.info.client)], request.info, None)
+        .await?;
+    if services.sessions.end_unverified_scope(Scope::ProviderSession { provider: id, sid }).await? {
+        SecurityEvent::PROVIDER_LOGOUT.log(request.info, None);
+    }
+    Ok(pages::text(StatusCode::OK, ""))
+}
+
 /// Whether the user meant to sign out, rather than another site or a prefetch sending the request.
 fn is_intended(request: &EndpointRequest<'_>) -> bool {
-    let (headers, trusted) = (&request.head.headers, &request.config().trusted_origins);
+    let headers = &request.head.headers;
     let initiator = Initiator::of(headers, request.info);
     match request.head.method {
-        _ if initiator.is_untrusted(trusted) => false,
+        _ if request.config().distrusts(&initiator, &request.info.host) => false,
         Method::POST => true,
         Method::GET => initiator != Initiator::Unknown && !headers.contains_key("sec-purpose"),
         _ => false,

@@ -26,7 +26,8 @@ static ENDPOINTS: &[Endpoint] = &[
     // The gateway answers checks itself, and only for `trusted_proxies`.
     Endpoint::new(Path::ForwardAuth, Handler::ForwardAuth).methods(Methods::Any).caller(Caller::Anyone).origins(Origins::Any),
 
-    endpoint!(Path::Callback, callback::finish).caller(Caller::Anyone),
+    // With `response_mode: form_post` the provider's page posts here. The sealed state is checked instead of the origin.
+    endpoint!(Path::Callback, callback::finish).form().caller(Caller::Anyone).origins(Origins::Any),
     endpoint!("start", sign_in::start).caller(Caller::Anyone),
     endpoint!("sign_in", sign_in::page).caller(Caller::MaybeSignedIn),
     endpoint!("password", password::sign_in).form().caller(Caller::MaybeSignedIn),
@@ -47,10 +48,13 @@ static ENDPOINTS: &[Endpoint] = &[
     // The signed logout token is the credential, and no cookie is read.
     endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).caller(Caller::Anyone).origins(Origins::Any),
 
+    // The provider loads this in a frame, where no cookie is sent. Knowing the `sid` is the credential.
+    endpoint!(Path::Below("frontchannel_logout"), sign_out::frontchannel).caller(Caller::Anyone),
+
     endpoint!("userinfo", status::userinfo).caller(Caller::AnyCredential).json_only(),
     endpoint!("jwks.json", status::jwks).caller(Caller::Anyone),
-    endpoint!("healthz", status::healthz).caller(Caller::Anyone),
-    endpoint!("readyz", status::readyz).caller(Caller::Anyone),
+    endpoint!("healthz", status::healthz).methods(Methods::Probe).caller(Caller::Anyone),
+    endpoint!("readyz", status::readyz).methods(Methods::Probe).caller(Caller::Anyone),
 ];
 
 /// The endpoint that a request is for, and the part of its target that the entry's path leaves open.

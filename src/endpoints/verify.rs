@@ -35,7 +35,7 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         let signed_in_as = request.session().and_then(|session| session.identity().email.as_ref());
         if signed_in_as == Some(&challenge.email) {
             // The link was opened in another tab of this browser.
-            return Ok(request.redirect(submission.to.as_str()));
+            return Ok(request.go_on_to(&submission.to, Vec::new()).await);
         }
         return Ok(submission.ask_again(Notice::CODE_USED));
     }

@@ -12,7 +12,7 @@ use crate::config::Front;
 use crate::pages;
 use crate::request::{
     Fault, Peer, Reply, RequestInfo, Scheme, X_API_KEY, X_FORWARDED_HOST, X_FORWARDED_PROTO,
-    X_REQUEST_ID, single,
+    X_REQUEST_ID, single, target,
 };
 
 const X_ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
@@ -72,7 +72,7 @@ impl Gateway {
                 self.config.prefix
             )));
         }
-        self.refuse_what_would_get_through(&head.headers)?;
+        self.refuse_what_would_get_through(&head, &info)?;
 
         let has_body = check_has_body || announces_body(&check.headers);
         let (access, now) =
@@ -111,15 +111,40 @@ impl Gateway {
     }
 
     /// A front overwrites the headers that it knows by name, and passes on all others.
-    fn refuse_what_would_get_through(&self, headers: &HeaderMap) -> Result<(), Fault> {
+    fn refuse_what_would_get_through(&self, head: &Parts, info: &RequestInfo) -> Result<(), Fault> {
         let overwritten =
             |name: &HeaderName| self.config.header_names.contains(name) || name == X_REQUEST_ID;
-        match headers.keys().find(|name| self.proxy.is_reserved(name) && !overwritten(name)) {
-            Some(name) => Err(Fault::forbidden(format!("A client may not send the {name} header.")).because(format!(
+        let is_refused = |(name, value): &(&HeaderName, &HeaderValue)| {
+            self.proxy.is_reserved(name)
+                && !overwritten(name)
+                && !is_harmless(name, value, head, info)
+        };
+        match head.headers.iter().find(is_refused) {
+            Some((name, _)) => Err(Fault::forbidden(format!("A client may not send the {name} header.")).because(format!(
                 "the front would pass {name} on to the app; have the front remove it, or list it in `pass_headers` if another gateway sets it"
             ))),
             None => Ok(()),
         }
+    }
+}
+
+/// Whether a reserved header that infrastructure adds can tell the app nothing but what the rules saw.
+fn is_harmless(name: &HeaderName, value: &HeaderValue, head: &Parts, info: &RequestInfo) -> bool {
+    match name.as_str() {
+        // Azure's gateways and IIS repeat the address, with or without its origin.
+        "x-original-url" | "x-original-uri" | "x-rewrite-url" => {
+            let origin = info.origin();
+            let with_port = format!("{}://{}:{}", origin.scheme.as_str(), origin.host, origin.port);
+            [String::new(), origin.to_string(), with_port].iter().any(|start| {
+                value.as_bytes().strip_prefix(start.as_bytes()) == Some(target(head).as_bytes())
+            })
+        }
+        "x-original-method" | "x-http-method-override" | "x-http-method" | "x-method-override" => {
+            value == head.method.as_str()
+        }
+        // ingress-nginx puts the address here. It holds no identity, although its name has that family's start.
+        "x-auth-request-redirect" => true,
+        _ => false,
     }
 }
 

@@ -11,17 +11,17 @@ mod streams;
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderValue, Method, Request, Response, header};
 use hyper::body::{Body as _, Incoming};
 
 use crate::admission::{AccessRequest, AdmissionControl};
 use crate::background_tasks;
 use crate::config::Config;
 use crate::endpoints::{self, EndpointRequest, Handler, Services};
-use crate::pages::PageContext;
-use crate::proxy::{Body, Proxy};
+use crate::pages::{self, PageContext};
+use crate::proxy::{Body, Proxy, add_slash_to_bare_prefix};
 use crate::request::{
-    Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, traceparent,
+    Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, lacks_host, traceparent,
 };
 use crate::telemetry::DecisionLabel;
 use admit::{Outcome, forwarded_identity};
@@ -81,6 +81,17 @@ impl Gateway {
     ) -> Result<Served, Fault> {
         let scheme =
             if self.config.tls.is_some() { Scheme::Https } else { self.config.public_url.scheme };
+        if lacks_host(&head) {
+            // This is HAProxy's `option httpchk` with no arguments. It cannot be meant for an app.
+            if head.method == Method::OPTIONS && matches!(head.uri.path(), "/" | "*") {
+                context.decision = DecisionLabel::Endpoint;
+                return Ok(Served::Own(endpoints::liveness()));
+            }
+            if endpoints::find(&self.config, &head).is_some_and(|(endpoint, _)| endpoint.is_probe())
+            {
+                head.headers.insert(header::HOST, HeaderValue::from_static("localhost"));
+            }
+        }
         let info = RequestInfo::parse(
             &head,
             context.id.clone(),
@@ -100,6 +111,12 @@ impl Gateway {
             (AccessRequest::new(&head, &info, !body.is_end_stream())?, self.services.clock.now());
         match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
             Outcome::Admitted(permit, principal) => {
+                if context.page.is_some()
+                    && let Some(location) =
+                        add_slash_to_bare_prefix(&head, &permit.route().forwarding)
+                {
+                    return Ok(Served::Own(pages::redirect(&head.method, &location)));
+                }
                 let identity =
                     principal.as_ref().map(|principal| forwarded_identity(principal, now));
                 let watch = |stream| {

@@ -4,6 +4,8 @@ use std::path::Path;
 
 use serde_yaml::{Mapping, Value};
 
+use super::provider::{Provider, is_guid};
+use super::settings::VARIABLE;
 use super::{Import, map, plain};
 use crate::config::text;
 use crate::identity::Email;
@@ -14,8 +16,12 @@ type Choices = Vec<Mapping>;
 
 impl Import {
     /// `None` if the settings admit nobody.
-    pub(super) fn condition(&mut self, provider: &str) -> Option<Value> {
-        let mut needs = vec![self.by_address()];
+    pub(super) fn condition(&mut self, provider: &str, imported: &Provider) -> Option<Value> {
+        let mut needs = vec![self.by_address(imported)];
+        if imported.refuses_unverified {
+            let unverified = map! { "email_verified" => vec!["false", "False", "FALSE", "0"] };
+            needs.push(vec![map! { "not" => map! { "claims" => unverified } }]);
+        }
         needs.extend(self.by_group(provider));
         if provider == "github" {
             needs.extend(self.on_github());
@@ -29,11 +35,16 @@ impl Import {
         )
     }
 
-    fn by_address(&mut self) -> Choices {
+    fn by_address(&mut self, provider: &Provider) -> Choices {
         let given = self.settings.list("email_domains");
         let file = self.settings.text("authenticated_emails_file");
         if given.iter().any(|domain| domain == "*") {
-            return vec![map! { "email_domains" => vec!["*"] }];
+            let anyone = map! { "providers" => vec![provider.entry["id"].clone()] };
+            return vec![if provider.needs_address {
+                map! { "email_domains" => vec!["*"] }
+            } else {
+                anyone
+            }];
         }
         let domains = given.iter().map(|domain| {
             if domain.starts_with('.') { format!("*{domain}") } else { domain.clone() }
@@ -47,7 +58,7 @@ impl Import {
         odd.iter()
             .for_each(|domain| self.lose("email_domains", format!("`{domain}` is no domain")));
 
-        let mut emails = Vec::new();
+        let (mut emails, mut ids) = (Vec::new(), Vec::new());
         match file.map(|path| text::read(Path::new(&path))) {
             None => {}
             Some(Err(cause)) => self.lose(
@@ -59,16 +70,30 @@ impl Import {
                     .lines()
                     .filter(|line| !line.starts_with('#'))
                     .filter_map(|line| line.split(',').next());
-                emails.extend(
-                    lines
-                        .filter_map(|line| Email::parse(line.trim().trim_matches('"')))
-                        .map(|email| email.as_str().to_owned())
-                        .filter(|email| !email.contains('*')),
-                );
+                for entry in lines
+                    .map(|line| line.trim().trim_matches('"'))
+                    .filter(|entry| !entry.is_empty())
+                {
+                    match Email::parse(entry) {
+                        Some(_) if !entry.contains('*') => emails.push(entry.into()),
+                        Some(_) => {}
+                        None => ids.push(entry.into()),
+                    }
+                }
                 self.to_do.push("The addresses of authenticated_emails_file are now in the config, and that file is not read any more.".into());
             }
         }
-        one_of("email_domains", domains).into_iter().chain(one_of("emails", emails)).collect()
+        // Where another claim stood in for the address, the file may list its values.
+        let by_id = provider
+            .id_claim
+            .iter()
+            .flat_map(|claim| one_of(claim, ids.clone()))
+            .map(|ids| map! { "claims" => ids });
+        one_of("email_domains", domains)
+            .into_iter()
+            .chain(one_of("emails", emails))
+            .chain(by_id)
+            .collect()
     }
 
     /// `None` if groups do not matter.
@@ -90,6 +115,22 @@ impl Import {
                 if groups.is_empty() {
                     groups = self.settings.list("keycloak_groups");
                 }
+            }
+            "keycloak" if self.settings.has("keycloak_groups") => {
+                groups = self.settings.list("keycloak_groups")
+            }
+            "azure"
+                if restricted
+                    && self
+                        .settings
+                        .text("azure_graph_group_field")
+                        .is_some_and(|field| field != "id") =>
+            {
+                self.lose(
+                    "azure_graph_group_field",
+                    "groups are known by their object ids; write those under `require`",
+                );
+                groups.retain(|group| is_guid(group));
             }
             "gitlab" => {
                 let (own, projects) =
@@ -151,8 +192,16 @@ impl Import {
 }
 
 fn one_of(key: &str, values: Vec<String>) -> Choices {
-    let values: Vec<_> =
-        values.iter().map(|value| plain(value).replace('{', "{{").replace('}', "}}")).collect();
+    let values: Vec<_> = values
+        .iter()
+        .map(|value| {
+            plain(&if value.contains(VARIABLE) {
+                value.clone()
+            } else {
+                value.replace('{', "{{").replace('}', "}}")
+            })
+        })
+        .collect();
     if values.is_empty() { Vec::new() } else { vec![map! { key => values }] }
 }
 

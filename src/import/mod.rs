@@ -2,16 +2,26 @@
 //! fewer in, and a note says so. No secret is copied: each becomes a variable.
 
 mod access;
+mod alpha;
+mod headers;
+mod options;
 mod patterns;
 mod provider;
 mod routes;
 mod session;
 mod settings;
+mod upstreams;
+
+use std::net::SocketAddr;
+use std::path::Path;
 
 use serde_yaml::{Mapping, Value};
 use url::Url;
 
+use alpha::Alpha;
 pub use settings::Settings;
+use settings::VARIABLE;
+use upstreams::Upstream;
 
 pub struct Imported {
     pub yaml: String,
@@ -21,8 +31,17 @@ pub struct Imported {
 /// The settings that are still unread, and what the operator must be told.
 struct Import {
     settings: Settings,
+    alpha: Option<Alpha>,
     to_do: Vec<String>,
     lost: Vec<String>,
+}
+
+/// The proxy in front, from which oauth2-proxy took clients' addresses.
+enum Front {
+    None,
+    /// It is in these networks, and sets `X-Forwarded-For`.
+    Known(Vec<String>),
+    Unknown,
 }
 
 macro_rules! map {
@@ -34,43 +53,56 @@ macro_rules! map {
 }
 use map;
 
-pub fn convert(settings: Settings) -> Result<Imported, String> {
-    let mut import = Import { settings, to_do: Vec::new(), lost: Vec::new() };
-    if import.settings.text("alpha_config").is_some() {
-        return Err("an alpha config cannot be imported, and without it the rules would be incomplete; give its settings as flags".into());
-    }
+pub fn convert(mut settings: Settings) -> Result<Imported, String> {
+    let alpha =
+        settings.text("alpha_config").map(|path| alpha::read(Path::new(&path), &mut settings));
+    let mut given = settings.overview();
+    let mut import =
+        Import { settings, alpha: alpha.transpose()?, to_do: Vec::new(), lost: Vec::new() };
     let mut config = Mapping::new();
     let (redirect_url, host) = import.addresses(&mut config)?;
     let upstreams = import.upstreams();
-    let behind_proxy = import.fronts(&mut config, &upstreams);
+    if upstreams.is_empty() {
+        given.remove("upstreams");
+    }
+    let front = import.fronts(&mut config, &upstreams);
     config.insert("session".into(), import.session(host.as_deref()).into());
     let kind = import.settings.text("provider").unwrap_or("google".into());
     let provider = import.provider(&kind, redirect_url);
-    let takes_bearer = provider.entry.contains_key("bearer");
-    let condition = import.condition(&kind).filter(|_| provider.is_understood);
-    config.insert("providers".into(), vec![provider.entry].into());
-    let headers = import.headers(provider.user, upstreams.is_empty());
-    if takes_bearer && headers.contains_key("Authorization") {
+    let is_understood = provider.is_understood
+        && !import.alpha.as_ref().is_some_and(|alpha| alpha.has_unread_restriction);
+    let condition = import.condition(&kind, &provider).filter(|_| is_understood);
+    config.insert("providers".into(), vec![provider.entry.clone()].into());
+    let headers = import.headers(&provider, upstreams.is_empty());
+    if provider.entry.contains_key("bearer") && headers.contains_key("Authorization") {
         import.lose("skip_jwt_bearer_tokens", "such a caller has no ID token, so the app gets no Authorization header for it; `{access_token}` is its token");
     }
+    // `require` refuses an unverified address, but does not apply to public routes.
+    let has_email = |value: &Value| value.as_str().is_some_and(|value| value.contains("{email}"));
+    let hidden =
+        headers.iter().filter(|(_, value)| provider.refuses_unverified && has_email(value));
+    let on_public_routes = hidden.map(|(name, _)| (name.clone(), Value::Null)).collect();
     config.insert("headers".into(), headers.into());
-    config.extend(import.routes(&upstreams, condition, behind_proxy));
+    config.extend(import.routes(&upstreams, condition, &front, on_public_routes));
 
-    // Doorward does what these options ask for without any setting.
-    for key in [
-        "code_challenge_method",
-        "skip_provider_button",
-        "cookie_csrf_per_request",
-        "cookie_secure",
-        "insecure_oidc_skip_nonce",
-    ] {
-        import.settings.text(key);
+    for key in import.settings.overview().keys() {
+        // Under forward-auth this has no effect: only `set_basic_auth` would use it.
+        let is_unused = key == "basic_auth_password" && upstreams.is_empty();
+        if let Some(instead) = options::why_lost(key, &given).filter(|_| !is_unused) {
+            import.lose(key, instead);
+        }
     }
-    if !import.settings.switch("cookie_httponly", true) {
-        import.lose("cookie_httponly", "scripts can never read the cookie");
+    if let Some(alpha) = import.alpha.take() {
+        let closed = if alpha.has_unread_restriction {
+            "; the routes are closed until you have checked it"
+        } else {
+            ""
+        };
+        alpha
+            .unread
+            .iter()
+            .for_each(|path| import.lose(path, format!("Doorward has no such setting{closed}")));
     }
-    let unread: Vec<_> = import.settings.rest().cloned().collect();
-    unread.iter().for_each(|key| import.lose(key, instead_of(key)));
     let notes = import.notes();
     let comments: String =
         notes.lines().map(|line| format!("# {line}").trim_end().to_owned() + "\n").collect();
@@ -110,9 +142,12 @@ impl Import {
             config
                 .insert("tls".into(), map! { "cert" => plain(&cert), "key" => plain(&key) }.into());
         }
-        config.insert("listen".into(), plain(listen.trim_start_matches("http://")).into());
-        if let Some(address) = self.settings.text("metrics_address") {
-            config.insert("admin".into(), map! { "listen" => plain(&address) }.into());
+        config.insert("listen".into(), self.listen_address("http_address", &listen, 4180).into());
+        if let Some(address) =
+            self.settings.text("metrics_address").filter(|address| address != "-")
+        {
+            let address = self.listen_address("metrics_address", &address, 4181);
+            config.insert("admin".into(), map! { "listen" => address }.into());
         }
         if !self.settings.switch("request_logging", true) {
             config.insert("log".into(), map! { "access" => false }.into());
@@ -123,13 +158,44 @@ impl Import {
         Ok((callback.into(), host))
     }
 
-    /// Returns whether oauth2-proxy took clients' addresses from a header.
-    fn fronts(&mut self, config: &mut Mapping, upstreams: &[routes::Upstream]) -> bool {
+    fn listen_address(&mut self, key: &str, given: &str, usual_port: u16) -> String {
+        let address = given
+            .trim_start_matches("http://")
+            .trim_start_matches("https://")
+            .trim_end_matches('/');
+        match address.rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
+            _ if address.contains(VARIABLE) || address.parse::<SocketAddr>().is_ok() => {
+                plain(address)
+            }
+            Some(("" | "localhost", Ok(_))) => address.into(),
+            Some((host, Ok(port))) if host != "fd" => {
+                self.to_do.push(format!("Doorward listens on an address, not on a name such as {host}, so it now listens on all. Narrow that if you need to."));
+                format!("0.0.0.0:{port}")
+            }
+            _ => {
+                self.lose(
+                    key,
+                    format!("Doorward listens on TCP alone, now at 127.0.0.1:{usual_port}"),
+                );
+                format!("127.0.0.1:{usual_port}")
+            }
+        }
+    }
+
+    fn fronts(&mut self, config: &mut Mapping, upstreams: &[Upstream]) -> Front {
         let behind_proxy = self.settings.switch("reverse_proxy", false);
         let mut proxies = if behind_proxy {
             networks(self.settings.list("trusted_proxy_ips"))
         } else {
             Vec::new()
+        };
+        let header = self.settings.overview().remove("real_client_ip_header").unwrap_or_default();
+        let front = match behind_proxy {
+            false => Front::None,
+            true if header.eq_ignore_ascii_case("x-forwarded-for") && !proxies.is_empty() => {
+                Front::Known(proxies.clone())
+            }
+            true => Front::Unknown,
         };
         if proxies.is_empty() && (behind_proxy || upstreams.is_empty()) {
             self.to_do.push(
@@ -144,51 +210,7 @@ impl Import {
             self.to_do.push("If the front's checks have allowed_groups, allowed_emails or allowed_email_domains, move those into `routes`.".into());
             config.insert("forward_auth".into(), "nginx".into());
         }
-        behind_proxy
-    }
-
-    /// Under forward-auth the app reads what the front copies from oauth2-proxy's answer.
-    fn headers(&mut self, user: &str, forward_auth: bool) -> Mapping {
-        let mut headers = Mapping::new();
-        let access_token = self.settings.switch("pass_access_token", false);
-        let prefers_email = !forward_auth && self.settings.switch("prefer_email_to_user", false);
-        let (prefix, passes, id_token) = match forward_auth {
-            true => (
-                "X-Auth-Request",
-                self.settings.switch("set_xauthrequest", false),
-                "set_authorization_header",
-            ),
-            false => (
-                "X-Forwarded",
-                self.settings.switch("pass_basic_auth", true)
-                    | self.settings.switch("pass_user_headers", true),
-                "pass_authorization_header",
-            ),
-        };
-        for name in ["User", "Email", "Preferred-Username", "Groups", "Roles"] {
-            headers.insert(format!("X-Forwarded-{name}").into(), Value::Null);
-        }
-        let values = [
-            ("User", passes.then_some(if prefers_email { "{email}" } else { user })),
-            ("Email", (passes && !prefers_email).then_some("{email}")),
-            ("Preferred-Username", passes.then_some("{claims.preferred_username}")),
-            ("Groups", passes.then_some("{groups}")),
-            (
-                "Access-Token",
-                (access_token && (passes || !forward_auth)).then_some("{access_token}"),
-            ),
-        ];
-        headers.extend(
-            values.into_iter().filter_map(|(name, value)| {
-                Some((format!("{prefix}-{name}").into(), value?.into()))
-            }),
-        );
-        headers.extend(
-            self.settings
-                .switch(id_token, false)
-                .then(|| ("Authorization".into(), "Bearer {id_token}".into())),
-        );
-        headers
+        front
     }
 
     fn lose(&mut self, key: &str, why: impl std::fmt::Display) {
@@ -201,7 +223,8 @@ impl Import {
         let line = |note: &String| {
             format!(
                 "  - {}\n",
-                note.replace(|c: char| c.is_control() || c.is_whitespace() || c > '\u{fffd}', " ")
+                note.replace(VARIABLE, "$")
+                    .replace(|c: char| c.is_control() || c.is_whitespace() || c > '\u{fffd}', " ")
             )
         };
         sections
@@ -214,38 +237,13 @@ impl Import {
     }
 }
 
-fn instead_of(key: &str) -> &'static str {
-    match key {
-        "whitelist_domains" => {
-            "`rd` may lead to the hosts that `cookie.domain` or a route's `hosts` name"
-        }
-        "htpasswd_file" | "htpasswd_user_groups" => {
-            "add a `password` provider, and use `doorward users import`"
-        }
-        "extra_jwt_issuers" => "add a provider with `bearer` for each issuer",
-        "custom_templates_dir" | "custom_sign_in_logo" | "banner" | "footer" => "see `branding`",
-        "basic_auth_password" | "set_basic_auth" => {
-            "the app gets no Basic header; have it read the identity headers"
-        }
-        "signature_key" => "see `{assertion}`",
-        "real_client_ip_header" => "X-Forwarded-For is read, from `trusted_proxies`",
-        "set_xauthrequest" | "set_authorization_header" => {
-            "with an upstream, identity goes to the app alone and not into answers"
-        }
-        _ if key.contains("insecure") => {
-            "Doorward always makes this check; for a private CA, see `ca`"
-        }
-        _ => "it has no counterpart, or had no effect with these settings",
-    }
-}
-
 fn is_zero(duration: &str) -> bool {
     !duration.contains(|c: char| matches!(c, '1'..='9'))
 }
 
-/// Text in which the config's reader finds no variable.
+/// Text in which the config's reader finds no variable, other than those of an alpha config.
 fn plain(text: &str) -> String {
-    text.replace('$', "$$")
+    text.replace('$', "$$").replace(VARIABLE, "$")
 }
 
 /// oauth2-proxy takes any address within a network for that network.

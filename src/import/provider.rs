@@ -2,14 +2,27 @@
 
 use serde_yaml::{Mapping, Value};
 
+use super::settings::VARIABLE;
 use super::{Import, is_zero, map, plain};
 
 pub struct Provider {
     pub entry: Mapping,
     /// The placeholder for what oauth2-proxy calls the user.
     pub user: &'static str,
+    /// The placeholder for what oauth2-proxy calls the email.
+    pub email: String,
+    /// The claim that stood in for the address, if it need not be one.
+    pub id_claim: Option<String>,
+    /// Whether `email_domains: *` asked for an address in a place where Doorward finds it too.
+    pub needs_address: bool,
+    /// Whether every address counts unless the provider calls it unverified, which `require` must check.
+    pub refuses_unverified: bool,
     /// If not, nobody is let in until the operator has had a look.
     pub is_understood: bool,
+}
+
+pub fn is_guid(text: &str) -> bool {
+    text.len() == 36 && text.bytes().all(|b| b.is_ascii_hexdigit() || b == b'-')
 }
 
 impl Import {
@@ -18,39 +31,44 @@ impl Import {
             "google" => ("google", "{subject}"),
             "github" => ("github", "{username}"),
             "gitlab" => ("gitlab", "{claims.nickname}"),
+            "facebook" => ("facebook", "{subject}"),
+            "keycloak" => ("keycloak", "{username}"),
             "keycloak-oidc" => ("keycloak", "{subject}"),
-            "entra-id" => ("entra", "{claims.sub}"),
+            "entra-id" | "azure" => ("entra", "{claims.sub}"),
             _ => ("oidc", "{subject}"),
         };
-        let mut entry = map! { "id" => own_kind, "type" => own_kind };
-        let mut is_understood = own_kind != "oidc" || kind == "oidc";
-        if !is_understood {
+        let mut provider = Provider {
+            entry: map! { "id" => own_kind, "type" => own_kind },
+            user,
+            email: "{email}".into(),
+            id_claim: None,
+            // These two fell back on the user's principal name.
+            needs_address: !matches!(kind, "azure" | "adfs"),
+            refuses_unverified: false,
+            is_understood: own_kind != "oidc" || matches!(kind, "oidc" | "adfs" | "cidaas"),
+        };
+        if !provider.is_understood {
             self.lose("provider", format!("Doorward has no `{kind}`; set it up as `oidc`, `oauth2` or a preset, and then open the routes"));
         }
-        match own_kind {
-            "github" => self.github(&mut entry),
-            "entra" => is_understood = self.entra(&mut entry),
-            _ => self.openid(own_kind, &mut entry),
+        let entry = &mut provider.entry;
+        match (kind, own_kind) {
+            (_, "github") => self.github(entry),
+            (_, "facebook") => drop(entry.insert("trust_email".into(), true.into())),
+            (_, "entra") => provider.is_understood = self.entra(kind, entry),
+            ("keycloak", _) => self.old_keycloak(entry),
+            _ => self.openid(own_kind, entry),
         }
-        self.client(&mut entry);
+        self.client(entry);
         entry.insert("redirect_url".into(), redirect_url);
-        self.scopes(own_kind, &mut entry);
-        self.requests(&mut entry);
-        // oauth2-proxy reads none of these settings for the other two.
-        if !matches!(own_kind, "github" | "google") {
-            self.claims(&mut entry);
-            self.to_do.push("Where the ID token and userinfo differ on the address or the groups, userinfo now wins.".into());
-        }
-        if self.settings.switch("skip_claims_from_profile_url", false) {
-            self.lose(
-                "skip_claims_from_profile_url",
-                "userinfo is always read, and may grant more; if that is fine, open the routes",
-            );
-            is_understood = false;
-        }
+        self.scopes(kind, entry);
+        self.requests(kind, entry);
         // oauth2-proxy's sign-out ends its own session and nothing else.
         entry.extend(map! { "logout" => false, "revoke" => false });
-        Provider { entry, user, is_understood }
+        // oauth2-proxy reads none of the settings for claims with these.
+        if !matches!(kind, "github" | "google" | "facebook" | "keycloak") {
+            self.claims(kind, &mut provider);
+        }
+        provider
     }
 
     fn copy(&mut self, entry: &mut Mapping, pairs: &[(&str, &str)]) {
@@ -59,7 +77,7 @@ impl Import {
         }
     }
 
-    fn variable(&mut self, name: &str, what: &str) -> String {
+    pub(super) fn variable(&mut self, name: &str, what: &str) -> String {
         self.to_do.push(format!("Set {name} to {what}."));
         format!("${{{name}}}")
     }
@@ -68,6 +86,13 @@ impl Import {
         self.copy(entry, &[("oidc_issuer_url", "issuer")]);
         if !entry.contains_key("issuer") && matches!(kind, "oidc" | "keycloak") {
             entry.insert("issuer".into(), self.variable("ISSUER", "the provider's issuer").into());
+        }
+        if entry
+            .get("issuer")
+            .and_then(Value::as_str)
+            .is_some_and(|issuer| issuer.starts_with("https://www.linkedin.com"))
+        {
+            entry.extend(map! { "pkce" => false, "nonce" => false });
         }
         if self.settings.switch("skip_oidc_discovery", false) {
             self.copy(
@@ -80,6 +105,23 @@ impl Import {
                 ],
             );
         }
+    }
+
+    /// oauth2-proxy's first Keycloak provider has no issuer, but its endpoints are below one.
+    fn old_keycloak(&mut self, entry: &mut Mapping) {
+        let mut realm =
+            |key| Some(plain(self.settings.text(key)?.split_once("/protocol/openid-connect")?.0));
+        let (public, inner) = (realm("login_url"), realm("redeem_url"));
+        let issuer = public.unwrap_or_else(|| self.variable("ISSUER", "the realm's URL"));
+        if let Some(inner) = inner.filter(|inner| *inner != issuer) {
+            entry.insert(
+                "discovery_url".into(),
+                format!("{inner}/.well-known/openid-configuration").into(),
+            );
+            self.to_do.push("Keycloak must state its public URL as the issuer at both of its addresses; see its `hostname` option.".into());
+        }
+        // It never looked at email_verified.
+        entry.extend(map! { "issuer" => issuer, "trust_email" => true });
     }
 
     fn github(&mut self, entry: &mut Mapping) {
@@ -100,18 +142,23 @@ impl Import {
     }
 
     /// Returns false if no tenant is left to admit.
-    fn entra(&mut self, entry: &mut Mapping) -> bool {
+    fn entra(&mut self, kind: &str, entry: &mut Mapping) -> bool {
         let issuer = self.settings.text("oidc_issuer_url").unwrap_or_default();
         let (authority, own) = issuer
             .trim_end_matches('/')
             .trim_end_matches("/v2.0")
             .rsplit_once('/')
             .unwrap_or_default();
+        let named =
+            self.settings.text("azure_tenant").filter(|_| kind == "azure").unwrap_or_default();
+        let own = [own, &named].into_iter().find(|id| is_guid(id) || id.starts_with(VARIABLE));
+        let listed = self.settings.list("entra_id_allowed_tenants");
         let mut tenants: Vec<_> =
-            self.settings.list("entra_id_allowed_tenants").iter().map(|id| plain(id)).collect();
-        let admits_some =
-            own.len() != 36 || tenants.is_empty() || tenants.iter().any(|id| id == own);
-        if own.len() == 36 {
+            listed.iter().filter(|_| kind == "entra-id").map(|id| plain(id)).collect();
+        let admits_some = own.is_none_or(|own| {
+            tenants.is_empty() || tenants.iter().any(|id| id.eq_ignore_ascii_case(&plain(own)))
+        });
+        if let Some(own) = own {
             tenants = vec![plain(own)];
         } else if tenants.is_empty() {
             tenants.push(self.variable(
@@ -119,13 +166,22 @@ impl Import {
                 "the tenant to admit; Doorward admits only those that are listed",
             ));
         }
+        if tenants.len() > 1 {
+            // Each tenant's administrators could give a user an address of another's domain.
+            self.to_do.push("Add the optional claims email and xms_edov to the app registration, or no address counts as verified and nobody gets in.".into());
+        } else {
+            entry.insert("trust_email".into(), true.into());
+        }
+        if kind == "azure" {
+            self.to_do.push("The address and the groups now come from the ID token, not from Graph. Add the email and groups claims to the app registration.".into());
+        }
         entry.insert("tenant".into(), tenants.into());
         if authority.starts_with("http")
             && !matches!(authority, "https://login.microsoftonline.com" | "https://sts.windows.net")
         {
             entry.insert("url".into(), plain(authority).into());
         }
-        self.to_do.push("Add the optional claims email and xms_edov to the app registration, or no address counts as verified.".into());
+
         if !admits_some {
             self.lose(
                 "entra_id_allowed_tenants",
@@ -153,22 +209,27 @@ impl Import {
                     .into(),
             };
         entry.insert("client_secret".into(), secret);
-        if entry.get("type").is_some_and(|kind| kind != "github")
-            && self.settings.switch("skip_jwt_bearer_tokens", false)
-        {
-            let audiences: Vec<_> = [id]
-                .into_iter()
-                .chain(
-                    self.settings
-                        .list("oidc_extra_audiences")
-                        .iter()
-                        .map(|audience| plain(audience)),
-                )
-                .collect();
-            // oauth2-proxy would have looked for these elsewhere than in `aud`.
-            if self.settings.list("oidc_audience_claims").iter().all(|claim| claim == "aud") {
-                entry.insert("bearer".into(), map! { "audiences" => audiences }.into());
-                self.to_do.push("A bearer token now needs a verified address too, and must not be marked as an ID token.".into());
+        if entry.get("type").is_some_and(|kind| kind == "github" || kind == "facebook") {
+            return;
+        }
+        let others: Vec<_> = self
+            .settings
+            .list("oidc_extra_audiences")
+            .iter()
+            .map(|audience| plain(audience))
+            .collect();
+        entry.extend(
+            (!others.is_empty()).then(|| ("trusted_audiences".into(), others.clone().into())),
+        );
+        if self.settings.switch("skip_jwt_bearer_tokens", false) {
+            // oauth2-proxy reads the first of these claims that a token has.
+            let claims = self.settings.overview().remove("oidc_audience_claims");
+            if claims.is_none_or(|claims| claims.split(',').next() == Some("aud")) {
+                entry.insert(
+                    "bearer".into(),
+                    map! { "audiences" => [vec![id], others].concat() }.into(),
+                );
+                self.to_do.push("A bearer token now has to meet `require` too, and must not be marked as an ID token.".into());
             } else {
                 self.lose(
                     "skip_jwt_bearer_tokens",
@@ -180,24 +241,41 @@ impl Import {
 
     fn scopes(&mut self, kind: &str, entry: &mut Mapping) {
         // With groups to check, oauth2-proxy asks for them, and some providers send them only then.
-        let usual = (matches!(kind, "oidc" | "keycloak") && self.settings.has("allowed_groups"))
-            .then(|| "openid email profile groups".into());
+        let usual = (matches!(kind, "oidc" | "keycloak-oidc")
+            && self.settings.has("allowed_groups"))
+        .then(|| "openid email profile groups".into());
         let Some(given) = self.settings.text("scope").or(usual) else { return };
         let needed = match kind {
-            "github" => "",
-            "entra" => "openid email profile",
+            "github" | "facebook" => "",
+            "entra-id" | "azure" | "keycloak" => "openid email profile",
             _ => "openid",
         };
         let missing = needed
             .split_whitespace()
             .filter(|scope| given.split_whitespace().all(|own| own != *scope));
-        entry.insert("scopes".into(), missing.chain(given.split_whitespace()).map(plain).collect());
+        // Entra's v2 endpoints refuse this scope.
+        let kept = given.split_whitespace().filter(|scope| kind != "azure" || *scope != "groups");
+        entry.insert("scopes".into(), missing.chain(kept).map(plain).collect());
     }
 
-    fn requests(&mut self, entry: &mut Mapping) {
+    fn requests(&mut self, kind: &str, entry: &mut Mapping) {
         self.copy(entry, &[("provider_display_name", "name")]);
         let mut params = Mapping::new();
         self.copy(&mut params, &[("prompt", "prompt"), ("acr_values", "acr_values")]);
+        if kind == "adfs" {
+            self.copy(&mut params, &[("resource", "resource")]);
+        }
+        for (name, value) in self.alpha.iter().flat_map(|alpha| &alpha.login_params) {
+            params.insert(plain(name).into(), plain(value).into());
+        }
+        self.copy(entry, &[("auth_request_response_mode", "response_mode")]);
+        // oauth2-proxy asked for no consent, so Doorward must not begin to.
+        let scopes = entry.get("scopes").and_then(Value::as_sequence);
+        if entry["type"] == "oidc"
+            && scopes.is_some_and(|scopes| scopes.contains(&"offline_access".into()))
+        {
+            params.entry("prompt".into()).or_insert(Value::Null);
+        }
         entry.extend((!params.is_empty()).then(|| ("authorize_params".into(), params.into())));
         let interval = self.settings.text("cookie_refresh").filter(|span| !is_zero(span));
         entry.extend(interval.map(|span| ("refresh_interval".into(), plain(&span).into())));
@@ -208,7 +286,7 @@ impl Import {
         }
     }
 
-    fn claims(&mut self, entry: &mut Mapping) {
+    fn claims(&mut self, kind: &str, provider: &mut Provider) {
         let mut claims = Mapping::new();
         let other_email = ["oidc_email_claim", "user_id_claim"]
             .map(|key| self.settings.text(key))
@@ -217,14 +295,33 @@ impl Import {
             .find(|claim| claim != "email");
         claims.extend(other_email.as_ref().map(|claim| ("email".into(), plain(claim).into())));
         self.copy(&mut claims, &[("oidc_groups_claim", "groups")]);
+        if let Some(claim) =
+            other_email.as_deref().filter(|claim| !claim.contains("mail") && kind != "gitlab")
+        {
+            provider.email = format!("{{claims.{}}}", plain(claim));
+            provider.id_claim = Some(plain(claim));
+            provider.needs_address = false;
+            // Someone without this claim could not sign in, and as the subject it is still demanded.
+            if claim != "sub" {
+                claims.insert("subject".into(), plain(claim).into());
+                provider.user =
+                    if provider.user == "{subject}" { "{claims.sub}" } else { provider.user };
+            }
+        }
+        let entry = &mut provider.entry;
         entry.extend((!claims.is_empty()).then(|| ("claims".into(), claims.into())));
         // oauth2-proxy looks at email_verified only for the `email` claim, and only if it is there.
-        if self.settings.switch("insecure_oidc_allow_unverified_email", false)
-            || other_email.is_some() && entry.get("type").is_some_and(|kind| kind != "gitlab")
-        {
+        let takes_unverified = self.settings.switch("insecure_oidc_allow_unverified_email", false)
+            || other_email.is_some() && kind != "gitlab";
+        provider.refuses_unverified = !takes_unverified && entry["type"] == "oidc";
+        if takes_unverified || provider.refuses_unverified {
             entry.insert("trust_email".into(), true.into());
-        } else if entry.get("type").is_some_and(|kind| kind == "oidc") {
-            self.to_do.push("If the provider sends no email_verified claim, nobody gets in until you set `trust_email: true`.".into());
+        }
+        // AD FS refuses its own tokens there.
+        if self.settings.switch("skip_claims_from_profile_url", false) || kind == "adfs" {
+            entry.insert("userinfo".into(), false.into());
+        } else if entry["type"] != "entra" {
+            self.to_do.push("Where the ID token and userinfo differ on the address or the groups, userinfo now wins.".into());
         }
     }
 }

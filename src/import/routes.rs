@@ -1,92 +1,34 @@
-//! Upstreams, and the paths that need no sign-in.
+//! The routes: the paths that need no sign-in, and then the rest of each upstream.
 
+use ipnet::IpNet;
 use serde_yaml::{Mapping, Value};
-use url::{Position, Url};
 
-use super::{Import, is_zero, map, networks, patterns, plain};
+use super::upstreams::Upstream;
+use super::{Front, Import, map, networks, patterns, plain};
 use crate::config::Pattern;
 
-pub struct Upstream {
-    pattern: Pattern,
-    /// `None` for what Doorward cannot serve.
-    target: Option<Mapping>,
-}
-
 impl Import {
-    /// The most specific comes first. There are none under forward-auth.
-    pub(super) fn upstreams(&mut self) -> Vec<Upstream> {
-        let (timeout, keeps_host) = (
-            self.settings.text("upstream_timeout").unwrap_or("30s".into()),
-            self.settings.switch("pass_host_header", true),
-        );
-        let timeout = if is_zero(&timeout) {
-            self.lose("upstream_timeout", "there is always one, so it is now 24h");
-            "24h".into()
-        } else {
-            timeout
-        };
-        let mut all = Vec::new();
-        for text in self.settings.list("upstreams") {
-            let url = Url::parse(&text).ok();
-            let (path, address) = match url.as_ref().map(|url| (url.scheme(), url)) {
-                Some(("http" | "https", url)) => {
-                    (url.path(), Some(url.origin().ascii_serialization()))
-                }
-                Some(("unix", url)) => ("/", Some(format!("unix:{}", url.path()))),
-                Some(("file", url)) => (url.fragment().unwrap_or(url.path()), None),
-                _ => ("/", None),
-            };
-            if address.is_none() && !text.starts_with("static:") && text != "file:///dev/null" {
-                self.lose(
-                    "upstreams",
-                    format!("the one for {path} is not an http, https or unix URL"),
-                );
-            }
-            let target = address.map(|address| {
-                let mut target =
-                    map! { "url" => plain(&address), "response_timeout" => plain(&timeout) };
-                let host = url
-                    .as_ref()
-                    .filter(|url| !keeps_host && url.has_host())
-                    .map(|url| plain(&url[Position::BeforeHost..Position::AfterPort]));
-                target.extend(host.map(|host| ("send_host".into(), host.into())));
-                target
-            });
-            match [&*path.replace('*', "%2A"), if path.ends_with('/') { "**" } else { "" }]
-                .concat()
-                .parse()
-            {
-                Ok(pattern) => all.push(Upstream { pattern, target }),
-                Err(why) => {
-                    self.lose("upstreams", format!("the path {path} cannot be a route: {why}"))
-                }
-            }
-        }
-        all.sort_by_key(|upstream| {
-            (std::cmp::Reverse(upstream.pattern.segments.len()), upstream.pattern.open_ended)
-        });
-        if all.iter().any(|upstream| upstream.target.is_some()) { all } else { Vec::new() }
-    }
-
     /// The top-level `upstream`, `require` and `routes`.
     pub(super) fn routes(
         &mut self,
         upstreams: &[Upstream],
         condition: Option<Value>,
-        behind_proxy: bool,
+        front: &Front,
+        on_public_routes: Mapping,
     ) -> Mapping {
         // Without `reverse_proxy` these were matched against the check itself, and so let nothing in.
         for key in ["skip_auth_regex", "skip_auth_routes", "trusted_ips"]
             .into_iter()
-            .filter(|_| upstreams.is_empty() && !behind_proxy)
+            .filter(|_| upstreams.is_empty() && matches!(front, Front::None))
         {
             if !self.settings.list(key).is_empty() {
-                self.lose(key, "under forward-auth it did not apply to the original request without reverse_proxy");
+                self.to_do.push(format!("{key}: under forward-auth without reverse_proxy it opened nothing, so nothing is open. Add public routes if you want them."));
             }
         }
         let everything = [Upstream {
             pattern: "/**".parse().expect("this is a pattern"),
             target: Some(Mapping::new()),
+            strip_prefix: None,
         }];
         let upstreams = if upstreams.is_empty() { &everything } else { upstreams };
         let sole =
@@ -95,13 +37,25 @@ impl Import {
             None => map! { "path" => plain(path), "allow" => "nobody" },
             Some(target) => {
                 rest.extend(sole.is_none().then(|| ("upstream".into(), target.clone().into())));
+                rest.extend(
+                    upstream
+                        .strip_prefix
+                        .clone()
+                        .map(|prefix| ("strip_prefix".into(), prefix.into())),
+                );
+                if rest.get("allow").is_some_and(|allow| allow == "anyone")
+                    && !on_public_routes.is_empty()
+                {
+                    rest.insert("headers".into(), on_public_routes.clone().into());
+                }
                 map! { "path" => plain(path) }.into_iter().chain(rest).collect()
             }
         };
 
         let mut routes = Vec::new();
         let mut trusted = networks(self.settings.list("trusted_ips"));
-        if behind_proxy && !std::mem::take(&mut trusted).is_empty() {
+        if trusted.iter().any(|network| could_be_the_proxy(network, front)) {
+            trusted.retain(|network| !could_be_the_proxy(network, front));
             self.lose("trusted_ips", "behind a proxy, the proxy's own address could pass for one; once `trusted_proxies` is right, add a route with `from`");
         }
         routes.extend(upstreams.iter().filter(|_| !trusted.is_empty()).map(|upstream| {
@@ -191,20 +145,33 @@ impl Import {
             };
             let mut is_whole = converted.is_whole;
             for pattern in converted.patterns {
-                // Every path that it matches must belong to one app.
-                let lead = pattern.leading_literals();
-                let nearest = upstreams.iter().find(|upstream| {
-                    upstream.pattern.covers(&pattern)
-                        || upstream.pattern.leading_literals().starts_with(&lead)
-                            && lead.len() < pattern.segments.len() + usize::from(pattern.open_ended)
-                });
-                match nearest.filter(|upstream| upstream.pattern.covers(&pattern)) {
-                    Some(upstream) => found.push((
-                        (!method.is_empty()).then(|| method.to_ascii_uppercase()),
-                        pattern,
-                        upstream,
-                    )),
-                    None => is_whole = false,
+                let method = (!method.is_empty()).then(|| method.to_ascii_uppercase());
+                let mut reached = upstreams.iter().filter(|upstream| upstream.overlaps(&pattern));
+                match reached.clone().next() {
+                    None => {}
+                    Some(only) if only.pattern.covers(&pattern) => {
+                        found.push((method, pattern, only))
+                    }
+                    // It reaches beyond the apps, where nothing was served.
+                    _ if reached.clone().all(|upstream| pattern.covers(&upstream.pattern)) => {
+                        found.extend(
+                            reached.map(|upstream| {
+                                (method.clone(), upstream.pattern.clone(), upstream)
+                            }),
+                        );
+                    }
+                    // One route cannot lead to two apps, unless they are the same one.
+                    Some(first) => {
+                        let widest =
+                            reached.clone().find(|upstream| upstream.pattern.covers(&pattern));
+                        let is_one_app = reached.all(|upstream| {
+                            upstream.target == first.target && upstream.strip_prefix.is_none()
+                        });
+                        match widest {
+                            Some(upstream) if is_one_app => found.push((method, pattern, upstream)),
+                            _ => is_whole = false,
+                        }
+                    }
                 }
             }
             if converted.lacks_folder {
@@ -215,5 +182,20 @@ impl Import {
             }
         }
         found
+    }
+}
+
+/// A request on which the front gives no client counts as the front's own.
+fn could_be_the_proxy(network: &str, front: &Front) -> bool {
+    let parse = |text: &str| {
+        text.parse::<IpNet>().or_else(|_| text.parse::<std::net::IpAddr>().map(From::from))
+    };
+    match front {
+        Front::None => false,
+        Front::Unknown => true,
+        Front::Known(proxies) => proxies.iter().any(|proxy| match (parse(network), parse(proxy)) {
+            (Ok(network), Ok(proxy)) => network.contains(&proxy) || proxy.contains(&network),
+            _ => true,
+        }),
     }
 }

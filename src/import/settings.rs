@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use super::options;
 use crate::config::text;
+
+/// Stands for a `$` that begins a variable, where any other `$` is text.
+pub const VARIABLE: char = '\u{e000}';
 
 /// Flags that can be repeated, and whose keys are therefore plural.
 const PLURAL: &str = "upstream tls_cipher_suite keycloak_group entra_id_allowed_tenant github_user gitlab_group \
@@ -37,7 +41,9 @@ impl Settings {
         flags: &[String],
     ) -> Result<Self, String> {
         let mut above = Self::default();
-        for (name, value) in variables.filter(|(_, value)| !value.is_empty()) {
+        for (name, value) in
+            variables.filter(|(name, value)| !value.is_empty() && !is_service_link(name))
+        {
             above.0.extend(
                 name.strip_prefix("OAUTH2_PROXY_")
                     .map(|key| (key.to_ascii_lowercase(), Given::Texts(vec![value]))),
@@ -45,6 +51,16 @@ impl Settings {
         }
         above.0.extend(Self::from_flags(flags)?.0);
         let named = above.text("config").map(PathBuf::from);
+        let is_yaml = |path: &Path| {
+            path.extension().is_some_and(|ending| ending == "yaml" || ending == "yml")
+        };
+        let file = match file {
+            Some(path) if is_yaml(path) => {
+                above.set("alpha_config", vec![path.to_string_lossy().into()]);
+                None
+            }
+            other => other,
+        };
         let mut all = match file.or(named.as_deref()) {
             Some(path) => text::read(path)
                 .and_then(|text| Self::from_toml(&text))
@@ -83,12 +99,12 @@ impl Settings {
         while let Some((index, word)) = words.next() {
             let flag = word
                 .strip_prefix("--")
+                .or_else(|| word.strip_prefix('-'))
                 .ok_or(format!("word {} after -- is not a flag like --name=value", index + 1))?;
             let (name, attached) =
                 flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
-            let value = attached.or_else(|| {
-                words.next_if(|(_, next)| !next.starts_with("--")).map(|(_, next)| &**next)
-            });
+            let value = attached
+                .or_else(|| words.next_if(|(_, next)| !is_flag(next)).map(|(_, next)| &**next));
             let earlier = all.0.remove(&key_of(name)).map_or(Vec::new(), Given::into_values);
             let values = earlier.into_iter().chain(value.map(String::from)).collect();
             all.0.insert(
@@ -117,19 +133,41 @@ impl Settings {
     pub fn switch(&mut self, key: &str, default: bool) -> bool {
         let detached = matches!(self.0.get(key), Some(Given::Detached(_)));
         let value = self.text(key);
-        detached
-            || value.map_or(default, |value| {
-                matches!(&*value, "1" | "t" | "T" | "true" | "True" | "TRUE")
-            })
+        detached || value.map_or(default, |value| options::is_true(&value))
+    }
+
+    pub fn set(&mut self, key: &str, values: Vec<String>) {
+        self.0.insert(key.into(), Given::List(values));
+    }
+
+    /// Every setting that is still unread, with its values as one text.
+    pub fn overview(&self) -> BTreeMap<String, String> {
+        let text = |given: &Given| match given {
+            Given::Detached(values) if values.is_empty() => "true".into(),
+            Given::Texts(values) | Given::List(values) | Given::Detached(values) => {
+                values.join(",")
+            }
+        };
+        self.0.iter().map(|(key, given)| (key.clone(), text(given))).collect()
     }
 
     pub fn has(&self, key: &str) -> bool {
         self.0.contains_key(key)
     }
+}
 
-    pub fn rest(&self) -> impl Iterator<Item = &String> {
-        self.0.keys()
-    }
+/// Before version 5, flags had one dash. A secret can start with one too.
+fn is_flag(word: &str) -> bool {
+    let name = |flag: &str| key_of(flag.split('=').next().unwrap_or_default());
+    word.starts_with("--")
+        || word.strip_prefix('-').is_some_and(|flag| options::is_known(&name(flag)))
+}
+
+/// Kubernetes sets these for a service that is named oauth2-proxy.
+fn is_service_link(variable: &str) -> bool {
+    variable.contains("_SERVICE_HOST")
+        || variable.contains("_SERVICE_PORT")
+        || variable.split('_').any(|word| word == "PORT")
 }
 
 /// Quotes keep a comma within an item, as in an LDAP group's name.

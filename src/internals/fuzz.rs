@@ -108,9 +108,14 @@ pub fn rd(text: &str) {
 /// The output is YAML that the config's reader can judge, and no value adds a key to it.
 pub fn importer(text: &str) {
     // Files that the input names are not to be read.
-    let names_file = |key: &String| key.ends_with("file") || key.contains("ca_");
+    let names_file =
+        |key: &String| key.ends_with("file") || key.contains("ca_") || key == "alpha_config";
     let Ok(imported) = Settings::from_toml(text).and_then(|settings| {
-        if settings.rest().any(names_file) { Err(String::new()) } else { convert(settings) }
+        if settings.overview().keys().any(names_file) {
+            Err(String::new())
+        } else {
+            convert(settings)
+        }
     }) else {
         return;
     };

@@ -47,6 +47,8 @@ const TEMPLATES: &[(&str, &str)] = templates![
     "signed_out.html",
 ];
 
+const KEEP_FRAGMENT: &str = include_str!("keep_fragment.js");
+
 pub struct Pages {
     /// What the site is called.
     pub site: String,
@@ -54,6 +56,8 @@ pub struct Pages {
     /// With the operator's templates, if there are any.
     custom: Option<Environment<'static>>,
     policy: HeaderValue,
+    /// The same, with leave for the one script.
+    policy_with_script: HeaderValue,
 }
 
 impl Pages {
@@ -90,6 +94,7 @@ impl Pages {
                 Value::from_safe_string(branding.logo.clone().unwrap_or_default()),
             );
             templates.add_global("style", Value::from_safe_string(style.clone()));
+            templates.add_global("keep_fragment", Value::from_safe_string(KEEP_FRAGMENT.into()));
             templates
         };
         // No `form-action`: browsers apply it to the redirects after a form, which go to providers.
@@ -97,7 +102,11 @@ impl Pages {
             "default-src 'none'; style-src 'sha256-{}'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
             STANDARD.encode(Sha256::digest(&style))
         );
+        let script = STANDARD.encode(Sha256::digest(KEEP_FRAGMENT));
         Self {
+            policy_with_script: format!("{policy}; script-src 'sha256-{script}'")
+                .try_into()
+                .expect("the policy is ASCII"),
             site: site.into(),
             built_in: environment(BTreeMap::new()),
             custom: (!branding.templates.is_empty())
@@ -116,7 +125,9 @@ impl Pages {
             return text(StatusCode::INTERNAL_SERVER_ERROR, "This page cannot be shown.\n");
         };
         let mut reply = reply(status, "text/html; charset=utf-8", html);
-        reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, self.policy.clone());
+        let policy =
+            if P::TEMPLATE == SignIn::TEMPLATE { &self.policy_with_script } else { &self.policy };
+        reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy.clone());
         reply
     }
 

@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::{Assurance, Reading};
+use crate::claims::{UnknownClaims, claim, claim_items, claim_text};
 use crate::clock::Time;
 use crate::config::{Allow, Condition, Part, Role, Text};
-use crate::identity::{Identity, UnknownClaims, claim, claim_items, claim_text};
+use crate::identity::Identity;
 
 /// An identity at a moment in time.
 #[derive(Clone, Copy)]
@@ -103,7 +104,7 @@ impl<'a> Caller<'a> {
             }
             Condition::Providers(ids) => ids.contains(&identity.provider),
             Condition::Claim(name, values) => claim(&identity.claims, name).is_some_and(|own| {
-                claim_items(own)
+                claim_items(&own)
                     .iter()
                     .filter_map(claim_text)
                     .any(|own| any(values, &|value| value == own))

@@ -17,6 +17,8 @@ use crate::request::{Fault, Origin, causes, unbracketed};
 /// The most that a connection buffers in each direction. More costs memory and saves no time.
 pub const BUFFER_BYTES: usize = 256 * 1024;
 
+const MAX_ANSWER_FIELDS: usize = 1000;
+
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
@@ -34,6 +36,13 @@ impl Connector {
         let handshake = http1::Builder::new()
             .writev(false)
             .max_buf_size(BUFFER_BYTES)
+            // Small servers compare header names letter for letter.
+            .title_case_headers(true)
+            // Browsers take all of these. The client never sees them, since the answer is written anew.
+            .max_headers(MAX_ANSWER_FIELDS)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
             .handshake(self.open("http/1.1").await?);
         let (sender, connection) = handshake.await.map_err(|error| self.down(&error))?;
         tokio::spawn(connection.with_upgrades());

@@ -10,8 +10,8 @@ use serde_json::Value;
 use super::app_cookie;
 use super::assertion::Assertions;
 use super::forwarded_identity::ForwardedIdentity;
+use crate::claims::{claim, claim_items, claim_text};
 use crate::config::{AppCookieConfig, Config, Field, Header, Route, Rules, Template};
-use crate::identity::{claim, claim_items, claim_text};
 use crate::request::RequestInfo;
 
 const IN_VALUE: &AsciiSet = &CONTROLS.add(b'%');
@@ -137,7 +137,7 @@ impl IdentityHeaders {
             Field::Groups => identity.groups.clone().into(),
             Field::Roles => forwarded.caller.roles(&self.rules.roles).collect(),
             Field::Claim(name) => {
-                claim(&identity.claims, name).filter(|value| !value.is_null())?.clone()
+                claim(&identity.claims, name).filter(|value| !value.is_null())?.into_owned()
             }
             Field::AccessToken => forwarded.tokens?.access_token.as_ref()?.expose().into(),
             Field::IdToken => forwarded.tokens?.id_token.as_ref()?.expose().into(),

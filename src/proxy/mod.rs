@@ -7,9 +7,12 @@ mod connect;
 mod connection_auth;
 mod exchange;
 mod forwarded_identity;
+mod framing;
 mod identity_headers;
 mod pool;
+mod prefix;
 mod scrub;
+mod spelling;
 mod tunnel;
 mod upload;
 mod watched;
@@ -19,12 +22,12 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
 
 use crate::config::{Config, Forwarding, Route};
 use crate::policy::Permit;
 use crate::request::{
-    Fault, RequestInfo, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID,
-    is_grpc, is_websocket, list_items,
+    Fault, RequestInfo, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID, is_grpc,
 };
 use crate::session::Cookies;
 pub use assertion::Assertions;
@@ -34,9 +37,13 @@ pub use connect::BUFFER_BYTES;
 use connection_auth::Sender;
 use exchange::Protocol;
 pub use forwarded_identity::ForwardedIdentity;
+use framing::{check_framing, label_transfer_codings};
 use identity_headers::IdentityHeaders;
 use pool::Pool;
+pub use prefix::add_slash_to_bare_prefix;
+use prefix::{App, add_prefix_to_locations};
 use scrub::Scrubber;
+use spelling::{SOAP_ACTION, irregular_spellings};
 use upload::RequestBody;
 pub use watched::{AccessWatch, Stream, StreamEnd};
 use watched::{ClientActivity, Watched};
@@ -47,6 +54,8 @@ pub struct Proxy {
     pools: Vec<Pool>,
     scrubber: Arc<Scrubber>,
     identity: IdentityHeaders,
+    /// Where Doorward's own endpoints live.
+    own_prefix: String,
 }
 
 impl Proxy {
@@ -55,6 +64,7 @@ impl Proxy {
             pools: config.upstreams.iter().cloned().map(Pool::new).collect(),
             scrubber: Scrubber::new(config, cookies).into(),
             identity: IdentityHeaders::new(config, assertions),
+            own_prefix: config.prefix.clone(),
         }
     }
 
@@ -76,17 +86,20 @@ impl Proxy {
             return Err(Fault::body_too_large());
         }
 
-        let client_side = (is_websocket(&head) && body.is_end_stream())
-            .then(|| head.extensions.remove())
-            .flatten();
-        let protocol = match client_side {
+        let upgrade: Option<(HeaderValue, OnUpgrade)> =
+            tunnel::requested(&head, !body.is_end_stream(), &route.forwarding.upgrades)
+                .and_then(|name| Some((name, head.extensions.remove()?)));
+        let protocol = match upgrade {
             Some(_) => Protocol::Upgrade,
             None if is_grpc(&head) => Protocol::Grpc,
             None => Protocol::Http,
         };
         self.rewrite(&mut head.headers, route, info, identity);
-        if client_side.is_some() {
-            tunnel::announce(&mut head.headers);
+        if let Some((name, _)) = &upgrade {
+            tunnel::announce(&mut head.headers, name);
+        }
+        if upgrade.is_some() || head.headers.contains_key(SOAP_ACTION) {
+            head.extensions.extend(Box::pin(irregular_spellings()).await);
         }
         if head.uri.authority().is_some() || route.forwarding.strip_prefix.is_some() {
             head.uri = target_for_app(&head, &route.forwarding)?;
@@ -98,29 +111,41 @@ impl Proxy {
         let sender = Sender { info, identity: identity.map(|identity| identity.caller.identity) };
         let (mut response, lease) =
             exchange::send(pool, Request::from_parts(head, body), protocol, sender, &watch).await?;
-        let app_side = (response.status() == StatusCode::SWITCHING_PROTOCOLS)
-            .then(|| tunnel::accepted(&mut response));
         *response.version_mut() = http::Version::HTTP_11;
-        self.scrubber.response(response.headers_mut());
-        match (app_side, client_side) {
-            (None, _) => {
-                let (head, body) = response.into_parts();
-                let is_endless = || can_reconnect && is_event_stream(&head.headers);
-                let watch = || watch(Stream { is_endless: is_endless(), activity: None });
-                let body = Body::App(Watched::new(PooledBody::new(body, lease), watch));
-                Ok(Response::from_parts(head, body))
-            }
-            (Some(Some(app_side)), Some(client_side)) => {
-                tunnel::announce(response.headers_mut());
-                let activity = ClientActivity::default();
-                let watch = watch(Stream { is_endless: true, activity: Some(activity.clone()) });
-                tokio::spawn(tunnel::run(client_side, app_side, watch, activity));
-                Ok(response.map(|_| Body::Own(bytes::Bytes::new())))
-            }
-            (Some(_), _) => {
-                Err(Fault::app_down("the app switched to a protocol that it was not asked for"))
-            }
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            return self.open_tunnel(response, upgrade, watch);
         }
+        let (mut head, body) = response.into_parts();
+        label_transfer_codings(&mut head)?;
+        self.scrubber.response(&mut head.headers);
+        if let Some(prefix) = &route.forwarding.strip_prefix {
+            let app =
+                App { upstream: pool.upstream(), send_host: route.forwarding.send_host.as_ref() };
+            add_prefix_to_locations(&mut head.headers, &prefix.0, &self.own_prefix, app, info);
+        }
+        let is_endless = || can_reconnect && is_event_stream(&head.headers);
+        let watch = || watch(Stream { is_endless: is_endless(), activity: None });
+        let body = Body::App(Watched::new(PooledBody::new(body, lease), watch));
+        Ok(Response::from_parts(head, body))
+    }
+
+    /// `response` is the app's 101, and `upgrade` what the client asked for.
+    fn open_tunnel(
+        &self,
+        mut response: Response<Incoming>,
+        upgrade: Option<(HeaderValue, OnUpgrade)>,
+        watch: impl Fn(Stream) -> AccessWatch,
+    ) -> Result<Response<Body>, Fault> {
+        let unasked =
+            || Fault::app_down("the app switched to a protocol that it was not asked for");
+        let (name, client_side) = upgrade.ok_or_else(unasked)?;
+        let app_side = tunnel::accepted(&mut response, &name).ok_or_else(unasked)?;
+        self.scrubber.response(response.headers_mut());
+        tunnel::announce(response.headers_mut(), &name);
+        let activity = ClientActivity::default();
+        let watch = watch(Stream { is_endless: true, activity: Some(activity.clone()) });
+        tokio::spawn(tunnel::run(client_side, app_side, watch, activity));
+        Ok(response.map(|_| Body::Own(bytes::Bytes::new())))
     }
 
     /// Turns a client's headers into the app's. Hop-by-hop headers go first and identity goes in
@@ -179,25 +204,6 @@ fn is_event_stream(headers: &HeaderMap) -> bool {
     ["text/event-stream", "multipart/x-mixed-replace"]
         .iter()
         .any(|endless| kind.eq_ignore_ascii_case(endless))
-}
-
-/// A body whose length two parsers could read differently is how requests get smuggled.
-fn check_framing(headers: &HeaderMap) -> Result<(), Fault> {
-    if !headers.contains_key(header::TRANSFER_ENCODING) {
-        return Ok(());
-    }
-    let codings: Vec<_> = list_items(headers, header::TRANSFER_ENCODING).collect();
-    match codings[..] {
-        [only]
-            if only.eq_ignore_ascii_case(b"chunked")
-                && !headers.contains_key(header::CONTENT_LENGTH) =>
-        {
-            Ok(())
-        }
-        _ => Err(Fault::bad_request(
-            "Transfer-Encoding must be chunked alone, without Content-Length.",
-        )),
-    }
 }
 
 fn target_for_app(head: &Parts, forwarding: &Forwarding) -> Result<Uri, Fault> {

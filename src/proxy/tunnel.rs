@@ -1,26 +1,47 @@
-//! WebSockets. Once the app has agreed to the upgrade, bytes are passed on unchanged.
+//! WebSockets, and the other protocols in a route's `upgrades`. Once the app has agreed to the upgrade, bytes are passed on unchanged.
 
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use http::{HeaderMap, HeaderValue, Response, header};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Response, Version, header};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::watched::{AccessWatch, ClientActivity};
+use crate::request::list_items;
 
-/// Puts back the hop-by-hop headers of a handshake.
-pub fn announce(headers: &mut HeaderMap) {
-    headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
-    headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+const WEBSOCKET: HeaderValue = HeaderValue::from_static("websocket");
+
+/// The first protocol that the request asks for and may have. Any other is left out, so that the
+/// app gets an ordinary request.
+pub fn requested(head: &Parts, has_body: bool, allowed: &[HeaderValue]) -> Option<HeaderValue> {
+    let is = |item: &[u8], name: &HeaderValue| item.eq_ignore_ascii_case(name.as_bytes());
+    let protocol = list_items(&head.headers, header::UPGRADE).find_map(|item| {
+        if is(item, &WEBSOCKET) {
+            // RFC 6455 §4.1.
+            return (head.method == Method::GET && !has_body).then_some(WEBSOCKET);
+        }
+        allowed.iter().find(|name| is(item, name)).cloned()
+    })?;
+    let is_handshake = head.version == Version::HTTP_11
+        && list_items(&head.headers, header::CONNECTION)
+            .any(|item| item.eq_ignore_ascii_case(b"upgrade"));
+    is_handshake.then_some(protocol)
 }
 
-/// The app's side, if its 101 is to the WebSocket protocol.
-pub fn accepted<B>(response: &mut Response<B>) -> Option<OnUpgrade> {
-    let protocol = response.headers().get(header::UPGRADE)?;
-    protocol.as_bytes().eq_ignore_ascii_case(b"websocket").then(|| hyper::upgrade::on(response))
+/// Puts back the hop-by-hop headers of a handshake.
+pub fn announce(headers: &mut HeaderMap, protocol: &HeaderValue) {
+    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(header::UPGRADE, protocol.clone());
+}
+
+/// The app's side, if its 101 is to `protocol`.
+pub fn accepted<B>(response: &mut Response<B>, protocol: &HeaderValue) -> Option<OnUpgrade> {
+    let given = response.headers().get(header::UPGRADE)?;
+    given.as_bytes().eq_ignore_ascii_case(protocol.as_bytes()).then(|| hyper::upgrade::on(response))
 }
 
 pub async fn run(client: OnUpgrade, app: OnUpgrade, watch: AccessWatch, activity: ClientActivity) {

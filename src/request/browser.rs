@@ -11,10 +11,15 @@ const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
 /// Whether a person will see the answer as a page.
 pub fn is_navigation(headers: &HeaderMap) -> bool {
+    let accepts_html = || {
+        list_items(headers, header::ACCEPT)
+            .any(|item| item.get(..9).is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/html")))
+    };
     match headers.get(SEC_FETCH_MODE) {
-        Some(mode) => mode == "navigate",
-        None => list_items(headers, header::ACCEPT)
-            .any(|item| item.get(..9).is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/html"))),
+        Some(mode) if mode == "navigate" => true,
+        // A service worker that passes a page load on changes its mode, and keeps these two.
+        Some(_) => headers.contains_key(header::UPGRADE_INSECURE_REQUESTS) && accepts_html(),
+        None => accepts_html(),
     }
 }
 
@@ -52,6 +57,8 @@ pub enum Initiator {
     SameOrigin,
     /// Another origin. It is `None` if `Origin` is missing, `null`, or has different values.
     CrossOrigin(Option<Origin>),
+    /// The `Origin` differs from `Host`, and the browser says no more, as on plain HTTP.
+    OtherThanHost(Origin),
     /// Not a browser, or a GET from a browser on plain HTTP.
     Unknown,
 }
@@ -68,7 +75,8 @@ impl Initiator {
         if headers.contains_key(header::ORIGIN) {
             return match stated_origin(headers) {
                 Some(origin) if info.is_at(&origin) => Self::SameOrigin,
-                other => Self::CrossOrigin(other),
+                Some(origin) => Self::OtherThanHost(origin),
+                None => Self::CrossOrigin(None),
             };
         }
         // A page can hide its address but not fake another's. So Referer can show that a request
@@ -76,16 +84,6 @@ impl Initiator {
         match headers.get(header::REFERER).and_then(|value| origin(value.as_bytes())) {
             Some(origin) if info.is_at(&origin) => Self::SameOrigin,
             _ => Self::Unknown,
-        }
-    }
-
-    /// Whether it is another origin, and not one of `trusted`.
-    pub fn is_untrusted(&self, trusted: &[Origin]) -> bool {
-        match self {
-            Self::CrossOrigin(origin) => {
-                origin.as_ref().is_none_or(|origin| !trusted.contains(origin))
-            }
-            Self::SameOrigin | Self::Unknown => false,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! What a trusted proxy says about the client.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
@@ -10,6 +10,9 @@ use super::{Fault, Host, RequestInfo, Scheme, list_items};
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// Stands for a client whose address a trusted proxy did not give. No real client has it.
+const UNKNOWN_CLIENT: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 
 pub fn apply_forwarded_headers(
     info: &mut RequestInfo,
@@ -22,20 +25,20 @@ pub fn apply_forwarded_headers(
     // client. The client can forge whatever stands left of it, so that is dropped.
     let mut chain = vec![info.client];
     for item in list_items(headers, X_FORWARDED_FOR).rev() {
-        if !trusted.iter().any(|network| network.contains(&info.client)) {
+        if !is_within(info.client, trusted) {
             break;
         }
-        info.client = address(item).ok_or_else(|| unreadable(X_FORWARDED_FOR))?;
+        info.client = address(item).unwrap_or(UNKNOWN_CLIENT);
         chain.push(info.client);
     }
     if chain.len() > 1 {
-        let hops: Vec<_> = chain.iter().rev().map(IpAddr::to_string).collect();
+        let hops: Vec<_> = chain.into_iter().rev().map(client_text).collect();
         info.forwarded_for = HeaderValue::try_from(hops.join(", ")).expect("addresses are ASCII");
     }
 
     // The last item is the one that the trusted peer wrote itself.
     if let Some(item) = list_items(headers, X_FORWARDED_PROTO).next_back() {
-        let scheme = match item {
+        let scheme = match &*item.to_ascii_lowercase() {
             b"ws" => Some(Scheme::Http),
             b"wss" => Some(Scheme::Https),
             other => Scheme::parse(other),
@@ -49,9 +52,24 @@ pub fn apply_forwarded_headers(
     Ok(())
 }
 
-/// Some load balancers add the client's port.
+/// Proxies add a port, brackets, quotes, a zone, or the `for=` of RFC 7239. `None` for what they
+/// write in place of an address, such as `unknown`, `_hidden` or `unix:`.
 fn address(item: &[u8]) -> Option<IpAddr> {
-    let text = str::from_utf8(item).ok()?;
-    let address = text.parse().or_else(|_| text.parse::<SocketAddr>().map(|socket| socket.ip()));
-    address.ok().map(|address: IpAddr| address.to_canonical())
+    // A list that is separated by spaces is read like one with commas: the last item counts.
+    let text = str::from_utf8(item).ok()?.rsplit(' ').next()?;
+    let text = text.strip_prefix("for=").unwrap_or(text).trim_matches('"');
+    let text = text.strip_prefix('[').map_or(Some(text), |rest| rest.split(']').next())?;
+    let text = text.split('%').next()?;
+    let without_port =
+        || text.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok())?.0.parse().ok();
+    text.parse().ok().or_else(without_port).map(|address: IpAddr| address.to_canonical())
+}
+
+/// Whether a client is in one of the networks. An unknown client is in none.
+pub fn is_within(client: IpAddr, networks: &[IpNet]) -> bool {
+    !client.is_unspecified() && networks.iter().any(|network| network.contains(&client))
+}
+
+pub fn client_text(client: IpAddr) -> String {
+    if client.is_unspecified() { "unknown".into() } else { client.to_string() }
 }

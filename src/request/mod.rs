@@ -20,7 +20,7 @@ use ipnet::IpNet;
 pub use browser::{Initiator, is_browser, is_navigation, is_write, preflight_method};
 pub use destination::{DESTINATION, Destination};
 pub use fault::{Fault, causes};
-pub use forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
+pub use forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, client_text, is_within};
 pub use id::{X_REQUEST_ID, traceparent};
 pub use identity_headers::{fold_header_name, is_well_known_identity_header};
 pub use origin::{Host, HostPattern, Origin, Scheme, is_loopback, unbracketed};
@@ -51,7 +51,7 @@ impl Peer {
     }
 
     pub fn is_within(&self, networks: &[IpNet]) -> bool {
-        networks.iter().any(|network| network.contains(&self.address))
+        is_within(self.address, networks)
     }
 }
 
@@ -154,14 +154,10 @@ pub fn is_grpc(head: &Parts) -> bool {
         && kind().is_some_and(|rest| matches!(rest.first(), None | Some(b'+' | b';')))
 }
 
-/// RFC 6455 §4.1. No other upgrade is passed on: after one to h2c, no rule would see a request.
-pub fn is_websocket(head: &Parts) -> bool {
-    let lists = |name, wanted: &str| {
-        list_items(&head.headers, name).any(|item| item.eq_ignore_ascii_case(wanted.as_bytes()))
-    };
-    lists(header::UPGRADE, "websocket")
-        && lists(header::CONNECTION, "upgrade")
-        && (&head.method, head.version) == (&http::Method::GET, http::Version::HTTP_11)
+/// Whether the request names no host, as HTTP/1.0 allows.
+pub fn lacks_host(head: &Parts) -> bool {
+    head.uri.authority().is_none()
+        && head.headers.get(header::HOST).is_none_or(HeaderValue::is_empty)
 }
 
 fn refuse_bad_target(head: &Parts) -> Result<(), Fault> {

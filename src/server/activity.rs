@@ -15,29 +15,28 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::request::HadFragment;
 
+/// How often the notes are read, and so how much later than its limit a connection may be closed.
 const TICK: Duration = Duration::from_secs(5);
-/// A request's head has 10 to 15 seconds from its first byte.
-const HEAD_TICKS: u8 = 2;
-/// A client may go 60 seconds without reading.
-const WRITE_TICKS: u8 = 12;
-/// Load balancers commonly keep an idle connection for 60 seconds, and must be the ones to close it.
-const IDLE_TICKS: u8 = 15;
+/// For a request's head, from its first byte.
+const HEAD_LIMIT: Duration = Duration::from_secs(10);
+/// How long a client may go without reading.
+const WRITE_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Activity(Mutex<Observed>);
 
-/// Each count is of the ticks that have passed in that state.
+/// Each duration is the sum of the ticks that have passed in that state.
 #[derive(Default)]
 struct Observed {
     multiplexed: bool,
     requests: usize,
-    idle: u8,
-    in_head: Option<u8>,
-    blocked: Option<u8>,
+    idle: Duration,
+    in_head: Option<Duration>,
+    blocked: Option<Duration>,
     /// On HTTP/2 a client can stop reading by flow control, with the socket still open: the answers
     /// that wait for it, and for how long none has moved.
     unread: usize,
-    unmoved: u8,
+    unmoved: Duration,
     /// What came before a `#` in the first line of a read.
     before_fragment: Option<Vec<u8>>,
 }
@@ -71,7 +70,7 @@ impl Activity {
         {
             return;
         }
-        observed.in_head = Some(0);
+        observed.in_head = Some(Duration::ZERO);
         // The parser drops a fragment without a trace, so it is looked for here. One that this
         // misses is harmless: it is gone before the rules or the app see the path.
         let found = memchr::memchr2(b'#', b'\n', bytes).filter(|&at| bytes[at] == b'#');
@@ -80,15 +79,17 @@ impl Activity {
 
     pub fn note_write(&self, taken: bool) {
         let mut observed = self.0.lock();
-        observed.blocked = if taken { None } else { observed.blocked.or(Some(0)) };
+        observed.blocked = if taken { None } else { observed.blocked.or(Some(Duration::ZERO)) };
         if taken && !observed.multiplexed {
-            observed.idle = 0;
+            observed.idle = Duration::ZERO;
         }
     }
 
     pub fn begin<B>(self: &Arc<Self>, request: &mut Request<B>) -> InFlight {
         let mut observed = self.0.lock();
-        (observed.requests, observed.idle, observed.in_head) = (observed.requests + 1, 0, None);
+        observed.requests += 1;
+        observed.idle = Duration::ZERO;
+        observed.in_head = None;
         if observed.before_fragment.take().is_some_and(|seen| {
             seen == format!("{} {}", request.method(), request.uri()).as_bytes()
         }) {
@@ -97,11 +98,17 @@ impl Activity {
         InFlight { activity: self.clone(), multiplexed: observed.multiplexed, unread: false }
     }
 
+    /// Whether an HTTP/1 request has begun to arrive, and has not been handed to the gateway.
+    pub fn is_in_head(&self) -> bool {
+        self.0.lock().in_head.is_some()
+    }
+
     /// Resolves, with the reason, when the connection should be closed.
-    pub async fn expired(&self) -> &'static str {
+    pub async fn expired(&self, idle_limit: impl Fn() -> Duration) -> &'static str {
         loop {
-            tokio::time::sleep(TICK).await;
-            if let Some(reason) = self.0.lock().tick() {
+            let tick = TICK.min(idle_limit() / 2);
+            tokio::time::sleep(tick).await;
+            if let Some(reason) = self.0.lock().tick(tick, idle_limit()) {
                 return reason;
             }
         }
@@ -109,16 +116,17 @@ impl Activity {
 }
 
 impl Observed {
-    fn tick(&mut self) -> Option<&'static str> {
-        self.idle = if self.requests == 0 { self.idle + 1 } else { 0 };
-        [&mut self.in_head, &mut self.blocked].into_iter().flatten().for_each(|ticks| *ticks += 1);
-        self.unmoved = if self.unread > 0 { self.unmoved + 1 } else { 0 };
-        if self.in_head > Some(HEAD_TICKS) {
+    fn tick(&mut self, tick: Duration, idle_limit: Duration) -> Option<&'static str> {
+        self.idle = if self.requests == 0 { self.idle + tick } else { Duration::ZERO };
+        [&mut self.in_head, &mut self.blocked].into_iter().flatten().for_each(|time| *time += tick);
+        self.unmoved = if self.unread > 0 { self.unmoved + tick } else { Duration::ZERO };
+        if self.in_head > Some(HEAD_LIMIT) {
             Some("the request's head took too long")
-        } else if self.blocked > Some(WRITE_TICKS) || self.unmoved > WRITE_TICKS {
+        } else if self.blocked > Some(WRITE_LIMIT) || self.unmoved > WRITE_LIMIT {
             Some("the client stopped reading")
         } else {
-            (self.idle > IDLE_TICKS).then_some("it was idle")
+            // The first tick may have come just after the last request.
+            (self.idle >= idle_limit + tick).then_some("it was idle")
         }
     }
 }
@@ -132,8 +140,8 @@ impl InFlight {
     fn note_unread(&mut self, unread: bool) {
         if self.multiplexed {
             let mut observed = self.activity.0.lock();
-            (observed.unread, observed.unmoved) =
-                (observed.unread + usize::from(unread) - usize::from(self.unread), 0);
+            observed.unread = observed.unread + usize::from(unread) - usize::from(self.unread);
+            observed.unmoved = Duration::ZERO;
             self.unread = unread;
         }
     }
@@ -183,7 +191,7 @@ mod tests {
         (1..100)
             .find(|_| {
                 each_tick();
-                activity.0.lock().tick().is_some()
+                activity.0.lock().tick(TICK, Duration::from_secs(75)).is_some()
             })
             .map(|ticks| ticks * TICK.as_secs())
     }

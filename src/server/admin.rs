@@ -44,8 +44,11 @@ pub async fn serve(listener: &TcpListener, current: &ArcSwap<Gateway>) {
 
 async fn answer(gateway: &Gateway, head: http::request::Parts) -> Reply {
     match (head.method, head.uri.path()) {
-        (Method::GET | Method::HEAD, "/healthz") => liveness(),
-        (Method::GET | Method::HEAD, "/readyz") => readiness(&gateway.services).await,
+        (Method::GET | Method::HEAD | Method::OPTIONS, "/healthz")
+        | (Method::OPTIONS, "/" | "*") => liveness(),
+        (Method::GET | Method::HEAD | Method::OPTIONS, "/readyz") => {
+            readiness(&gateway.services).await
+        }
         (Method::GET | Method::HEAD, "/metrics") => {
             let mut reply = pages::text(StatusCode::OK, &metrics::render());
             reply.headers_mut().insert(

@@ -76,7 +76,7 @@ async fn open(socket: Socket, client: &Arc<Client>, mut draining: watch::Receive
         biased;
         peeked = socket.stream.peek(&mut start) => peeked?,
         _ = draining.changed() => return Ok(()),
-        reason = client.activity.expired() => return Err(reason.into()),
+        reason = client.expired() => return Err(reason.into()),
     };
     match &start {
         b"PRI " => Box::pin(http2(socket, client, draining)).await,
@@ -143,7 +143,7 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     tokio::select! {
         biased;
         ended = connection.as_mut() => return Ok(ended?),
-        reason = client.activity.expired() => return Err(reason.into()),
+        reason = client.expired() => return Err(reason.into()),
         _ = draining.wait_for(|draining| *draining) => {}
     }
     wind_down(connection.as_mut());
@@ -151,6 +151,9 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
 }
 
 impl Client {
+    async fn expired(&self) -> &'static str {
+        self.activity.expired(|| self.current.load().gateway.config.limits.idle_connection).await
+    }
     async fn answer(
         &self,
         mut request: Request<Incoming>,

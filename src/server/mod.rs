@@ -8,6 +8,7 @@ mod reload;
 mod serving;
 mod signals;
 mod socket;
+mod unreadable;
 mod worker;
 
 use std::io;

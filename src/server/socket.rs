@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use super::activity::Activity;
+use super::unreadable::explain_parser_refusal;
 
 /// Copying a head and a small body together costs less than having the kernel gather them.
 const JOIN_UP_TO: usize = 16 * 1024;
@@ -70,6 +71,15 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         bufs: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         thread_local!(static JOINED: RefCell<Vec<u8>> = RefCell::default());
+        if let [head] = bufs
+            && head.starts_with(b"HTTP/1.1 4")
+            && self.activity.is_in_head()
+            && let Some(explained) = explain_parser_refusal(head)
+        {
+            // The connection closes after this, and a write so small is taken whole.
+            ready!(Pin::new(&mut self.stream).poll_write(cx, &explained))?;
+            return Poll::Ready(Ok(head.len()));
+        }
         let stream = Pin::new(&mut self.stream);
         let written = match bufs {
             [only] => stream.poll_write(cx, only),

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::header_cache::HeaderCache;
 use super::opened::{AccountIdentity, OpenedSession};
 use super::record::Session;
+use crate::claims::UnknownClaims;
 use crate::clock::Time;
-use crate::identity::{Identity, UnknownClaims};
+use crate::identity::Identity;
 use crate::policy::Caller;
 use crate::secret::hmac_sha256;
 

@@ -48,6 +48,16 @@ impl Sessions {
         self.backend.end_scope(&scope.name(), spare).await
     }
 
+    /// Like [`Self::end_scope`], for a scope that anyone may have made up. Returns false if it
+    /// is known to have no sessions.
+    pub async fn end_unverified_scope(&self, scope: Scope<'_>) -> Result<bool, StoreError> {
+        let name = scope.name();
+        if !self.backend.should_end_unverified(&name).await? {
+            return Ok(false);
+        }
+        self.backend.end_scope(&name, None).await.map(|_| true)
+    }
+
     /// Ends the request's sessions, since `user` has just signed in with that browser.
     pub(super) async fn end_replaced(
         &self,

@@ -4,8 +4,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::claims::{Claims, UnknownClaims, has_value, is_under};
 use crate::config::{Config, Flavor, OAuthConfig};
-use crate::identity::{Claims, UnknownClaims, has_value, is_under};
 use crate::secret::digest;
 
 /// These describe a token, not a person.
@@ -157,6 +157,7 @@ fn mapping_of(provider: &OAuthConfig) -> String {
     let mut settings =
         vec![json!([map.groups, map.email, map.email_verified, provider.trust_email])];
     settings.extend(map.subject.as_ref().map(|subject| json!({ "subject": subject })));
+    settings.extend(map.groups_separator.as_ref().map(|text| json!({ "groups_separator": text })));
     if let Flavor::Google { hosted_domains } = &provider.flavor {
         settings.push(json!({ "hosted_domains": hosted_domains }));
     }

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::device::Device;
 use super::kept_claims::KeptClaims;
 use crate::accounts::AccountBinding;
+use crate::claims::Claims;
 use crate::clock::Time;
 use crate::config::{Config, OAuthConfig, SessionConfig};
-use crate::identity::{Claims, Identity};
+use crate::identity::Identity;
 use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
 

@@ -63,6 +63,10 @@ impl RevocationList {
         );
     }
 
+    pub fn is_half_full(&self) -> bool {
+        self.list.read().scopes.len() >= self.capacity / 2
+    }
+
     pub fn sweep(&self, now: Time) {
         self.list.write().scopes.retain(|_, entry| entry.keep_until > now);
     }

@@ -18,7 +18,7 @@ use crate::clock::Clock;
 use crate::config::StoreConfig;
 use crate::request::Fault;
 pub use circuit_breaker::CircuitBreaker;
-pub use database::{Database, Schema};
+pub use database::{Database, Row, Schema, Statement};
 pub use lease::with_lease;
 pub use memory::Memory;
 

@@ -11,11 +11,15 @@ use redis::{
     IntoConnectionInfo, RedisConnectionInfo, RedisError, RedisResult, TlsCertificates, cmd,
 };
 use tokio::sync::Mutex;
+use tokio::time::Instant;
 
 use super::StoreError;
 use crate::config::{RedisConfig, RedisLayout};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// Redis closes an idle connection after its `timeout`, which is a second at least.
+const SURELY_OPEN_FOR: Duration = Duration::from_millis(900);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 const SENTINEL_TIMEOUT: Duration = Duration::from_millis(700);
 const SENTINEL_POLL: Duration = Duration::from_millis(500);
 
@@ -25,7 +29,8 @@ pub struct RedisConnection(Arc<Shared>);
 
 struct Shared {
     config: RedisConfig,
-    current: Mutex<Option<Arc<Connection>>>,
+    /// The connection, and when it was last handed out.
+    current: Mutex<Option<(Arc<Connection>, Instant)>>,
 }
 
 enum Connection {
@@ -53,8 +58,10 @@ impl RedisConnection {
 
     async fn connection(&self) -> Result<Arc<Connection>, StoreError> {
         let (config, mut current) = (&self.0.config, self.0.current.lock().await);
-        if let Some(connection) = &*current {
-            return Ok(connection.clone());
+        if let Some((connection, last_used)) = current.take()
+            && (last_used.elapsed() < SURELY_OPEN_FOR || connection.answers().await)
+        {
+            return Ok(current.insert((connection, Instant::now())).0.clone());
         }
         let connection = match &config.layout {
             RedisLayout::Single => Arc::new(Connection::Server(
@@ -86,13 +93,30 @@ impl RedisConnection {
                 connection
             }
         };
-        Ok(current.insert(connection).clone())
+        Ok(current.insert((connection, Instant::now())).0.clone())
+    }
+}
+
+impl Connection {
+    /// A command that failed cannot be sent again, since it may have been carried out. So a
+    /// connection that was idle is tried with one that changes nothing.
+    async fn answers(&self) -> bool {
+        // The cluster client reconnects and retries by itself.
+        let Self::Server(server) = self else { return true };
+        let (time, mut server) = (cmd("TIME"), server.clone());
+        matches!(
+            tokio::time::timeout(CHECK_TIMEOUT, time.exec_async(&mut server)).await,
+            Ok(Ok(()))
+        )
     }
 }
 
 impl Shared {
     async fn forget(&self, connection: &Arc<Connection>) {
-        self.current.lock().await.take_if(|current| Arc::ptr_eq(current, connection));
+        let mut current = self.current.lock().await;
+        if current.as_ref().is_some_and(|(current, _)| Arc::ptr_eq(current, connection)) {
+            *current = None;
+        }
     }
 }
 

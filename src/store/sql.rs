@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::database::{Database, Schema};
+use super::database::{Database, Schema, Statement};
 use super::{Expiring, Store, StoreError};
 use crate::config::DatabaseConfig;
 
@@ -25,14 +25,27 @@ impl Sql {
         texts: &[&str],
         ttl: Option<Duration>,
     ) -> Result<u64, StoreError> {
-        let query =
-            texts.iter().fold(sqlx::query(self.0.timed(sql)), |query, text| query.bind(*text));
-        let query = ttl.into_iter().fold(query, |query, ttl| query.bind(ttl.as_millis() as i64));
-        Ok(query.execute(self.0.pool().await?).await?.rows_affected())
+        let statement =
+            texts.iter().fold(Statement::new(sql), |statement, text| statement.text(*text));
+        let statement = ttl
+            .into_iter()
+            .fold(statement, |statement, ttl| statement.integer(ttl.as_millis() as i64));
+        self.0.execute(statement).await
     }
 
-    async fn texts(&self, sql: &'static str, name: &str) -> Result<Vec<String>, StoreError> {
-        Ok(sqlx::query_scalar(self.0.timed(sql)).bind(name).fetch_all(self.0.pool().await?).await?)
+    /// Runs a query with `name` as its parameter, and returns one column of its rows.
+    async fn texts(
+        &self,
+        sql: &'static str,
+        name: &str,
+        column: &str,
+    ) -> Result<Vec<String>, StoreError> {
+        self.0
+            .rows(Statement::new(sql).text(name))
+            .await?
+            .iter()
+            .map(|row| row.text(column))
+            .collect()
     }
 }
 
@@ -40,7 +53,11 @@ impl Sql {
 impl Store for Sql {
     async fn get(&self, key: &str) -> Result<Option<String>, StoreError> {
         Ok(self
-            .texts("SELECT value FROM doorward_values WHERE name = $1 AND expires > {now}", key)
+            .texts(
+                "SELECT value FROM doorward_values WHERE name = $1 AND expires > {now}",
+                key,
+                "value",
+            )
             .await?
             .pop())
     }
@@ -84,7 +101,7 @@ impl Store for Sql {
     }
 
     async fn members(&self, set: &str) -> Result<Vec<String>, StoreError> {
-        self.texts("SELECT member FROM doorward_members WHERE name = $1 AND expires > {now} ORDER BY expires", set).await
+        self.texts("SELECT member FROM doorward_members WHERE name = $1 AND expires > {now} ORDER BY expires", set, "member").await
     }
 
     /// In batches, so that a backlog does not hold the write lock for long.

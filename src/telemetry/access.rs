@@ -57,7 +57,7 @@ impl Access<'_> {
                 .text("decision", self.decision.as_str())
                 .maybe("rule", self.rule)
                 .maybe("user", self.user)
-                .text("client", &self.client.to_string())
+                .text("client", &crate::request::client_text(self.client))
                 .number("duration_ms", format_args!("{}.{:03}", micros / 1000, micros % 1000))
                 .text("request_id", self.id)
                 .maybe("traceparent", self.traceparent)

@@ -48,7 +48,7 @@ impl SecurityEvent {
 
     /// `link` is an outside identity, or its provider.
     pub fn log_with_link(self, request: &RequestInfo, user: Option<&str>, link: Option<&str>) {
-        let (client, request_id) = (request.client, request.id_text());
+        let (client, request_id) = (crate::request::client_text(request.client), request.id_text());
         super::metrics::SECURITY_EVENTS.count([self.name]);
         tracing::info!(event = self.name, user, link, %client, request_id, "{}", self.message);
     }

@@ -282,3 +282,24 @@ test('with cookie.domain, one login serves sibling hosts', async (t) => {
   await page.goto(`http://${wiki}/page?id=7`);
   assert.equal(new URL(page.url()).origin, provider.issuer);
 });
+
+test('a page load through a service worker leads to the sign-in', async (t) => {
+  const worker = await serve(t, (request, response) => {
+    response.setHeader('content-type', 'text/javascript');
+    response.end(`addEventListener('fetch', (event) => {
+      event.respondWith(fetch(new Request(event.request, { cache: 'no-store' })));
+    });`);
+  });
+  const routes = [
+    { path: '/worker.js', upstream: worker.url, allow: 'anyone' },
+    { path: '/**', allow: 'authenticated' },
+  ];
+  const { browser, page, url, provider } = await arrangeSignedIn(t, { routes });
+  await page.evaluate(`navigator.serviceWorker.register('/worker.js')
+    .then(() => navigator.serviceWorker.ready).then(() => true)`);
+  assert.ok((await page.goto(`${url}/inbox`)).fromServiceWorker());
+
+  await browser.clearCookies();
+  await page.goto(`${url}/inbox`);
+  assert.equal(new URL(page.url()).origin, provider.issuer);
+});

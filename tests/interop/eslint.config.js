@@ -1,4 +1,9 @@
 import js from '@eslint/js';
 import globals from 'globals';
 
-export default [js.configs.recommended, { languageOptions: { globals: globals.nodeBuiltin } }];
+// `npm run lint` runs this from the top of the repository.
+export default [
+  js.configs.recommended,
+  { files: ['tests/**'], languageOptions: { globals: globals.nodeBuiltin } },
+  { files: ['src/**'], languageOptions: { globals: globals.browser, sourceType: 'script' } },
+];

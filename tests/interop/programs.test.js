@@ -69,9 +69,11 @@ test('the assertion, verified by jose', async (t) => {
     const sent = async (headers) =>
       (await client.request(url, { headers })).json().headers['x-doorward-assertion'];
     assert.equal(await sent(), token);
-    await assert.rejects(jose.jwtVerify(await sent({ host: 'other.test' }), keysAt(url), expected), {
+    const otherPort = `${new URL(url).hostname}:1`;
+    await assert.rejects(jose.jwtVerify(await sent({ host: otherPort }), keysAt(url), expected), {
       claim: 'aud',
     });
+    assert.equal(await sent({ host: 'other.test' }), undefined);
   });
 
   await t.test('a visitor cannot supply one, and it is no credential', async () => {

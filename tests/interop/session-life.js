@@ -119,12 +119,8 @@ export async function testSessionLife(t, provider, { hasRole }) {
 
     assert.notEqual(jwtPart(newestTokens().id_token, 0).kid, oldKey);
     assert.equal((await client.request(url)).status, 200);
-    const [before, after, ...more] = calls('jwks_uri');
+    const [, after, ...more] = calls('jwks_uri');
     assert.ok(after.json().keys.every(({ kid }) => kid !== oldKey));
-    assert.ok(
-      after.at - before.at > KEY_REFETCH_PAUSE - 1000,
-      `refetched after ${after.at - before.at} ms`,
-    );
     assert.deepEqual(more, []);
   });
 

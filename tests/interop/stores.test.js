@@ -2,22 +2,25 @@
 // prebuilt `it` test binary.
 
 import assert from 'node:assert/strict';
+import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 
 import * as life from './store-life.js';
+import { Client } from './support/client.js';
 import { runToEnd, startFleet } from './support/fleet.js';
 import { startOidcProvider } from './support/oidc-provider.js';
 import { startPostgres } from './support/postgres.js';
 import { issueCertificate } from './support/private-ca.js';
-import { tempDir } from './support/process.js';
+import { setting, tempDir } from './support/process.js';
 import {
   startRedis,
   startRedisCluster,
   startRedisSentinel,
   startTlsRedis,
 } from './support/redis.js';
+import { startSite } from './support/site.js';
 import { until } from './support/wait.js';
 
 const REPOSITORY = fileURLToPath(new URL('../..', import.meta.url));
@@ -40,7 +43,11 @@ test('stores', async (t) => {
     'Redis Sentinel': sentinel,
     'Redis Cluster': cluster,
   };
-  const all = { SQLite: { url: `sqlite:${join(tempDir(), 'sessions.db')}` }, ...servers };
+  const all = {
+    SQLite: { url: `sqlite:${join(tempDir(), 'sessions.db')}` },
+    'PgBouncer in transaction mode': { url: await postgres.addPgBouncer('transaction') },
+    ...servers,
+  };
 
   /** These tests mostly wait, so their cases run side by side. */
   const together = (name, cases, run) =>
@@ -106,6 +113,72 @@ test('stores', async (t) => {
       assert.match(stderr, /certificate/i);
     },
   );
+
+  await t.test('PostgreSQL’s certificate is checked as psql checks it', async (t) => {
+    const { command } = await startFleet(t, provider, postgres.url);
+    const { ca: other } = await issueCertificate(tempDir());
+    const [own, wrong] = [postgres.ca, other].map((file) => `sslrootcert=${file}`);
+    const otherName = 'host=db.test&hostaddr=127.0.0.1';
+    // The server's authority counts as a public one here.
+    const env = { SSL_CERT_FILE: postgres.ca, HOME: tempDir() };
+
+    for (const [options, connects] of [
+      ['sslmode=require', true],
+      [`sslmode=require&${own}`, true],
+      [`sslmode=require&${wrong}`, false],
+      ['sslmode=verify-ca', false],
+      [`sslmode=verify-ca&${own}&${otherName}`, true],
+      [`sslmode=verify-ca&${wrong}`, false],
+      [`sslmode=verify-full&${own}&${otherName}`, false],
+      [`sslmode=verify-full&${wrong}`, false],
+      ['sslmode=require&channel_binding=require&connect_timeout=10', true],
+      ['sslmode=disable&channel_binding=require', false],
+    ]) {
+      const url = `${postgres.url.split('?')[0]}?${options}`;
+      const ours = await command(['sessions', 'list'], { ...env, STORE: url });
+      const theirs = await runToEnd('psql', [url, '-Xc', 'SELECT 1'], {
+        env: { ...env, PATH: process.env.PATH },
+      });
+      assert.deepEqual([ours.code === 0, theirs.code === 0], [connects, connects], options);
+    }
+    const system = `${postgres.url.split('?')[0]}?sslrootcert=system`;
+    assert.equal((await command(['sessions', 'list'], { ...env, STORE: system })).code, 0);
+    assert.equal((await command(['sessions', 'list'], { STORE: system })).code, 1);
+  });
+
+  await together(
+    'accounts and sessions work through PgBouncer',
+    { session: 'session', transaction: 'transaction' },
+    async (t, mode) => {
+      const url = await postgres.addPgBouncer(mode);
+      const { gateway } = await startSite(t, provider, {
+        providers: [{ id: 'local', type: 'password' }],
+        accounts: { database: url },
+        session: { store: url, secrets: ['for-this-test-only-for-this-test-only'] },
+      });
+      const users = join(tempDir(), 'users.csv');
+      const password = 'marble otter lantern 19';
+      await writeFile(users, `username,password\nana,${password}\nbo,\n`);
+      const args = ['users', 'import', users, '-c', gateway.file];
+      assert.equal((await runToEnd(setting('DOORWARD_BIN'), args)).code, 0);
+
+      const signIn = () => new Client().signIn(gateway.url, { username: 'ana', password });
+      for (const page of await Promise.all(Array.from({ length: 8 }, signIn))) {
+        assert.equal(page.json().headers['x-forwarded-preferred-username'], 'ana');
+      }
+    },
+  );
+
+  await t.test('a Redis that closes idle connections fails no request', async (t) => {
+    const store = await startRedis(t, { settings: ['timeout 1'] });
+    const { first, signIn } = await startFleet(t, provider, store.url);
+    const browser = await signIn();
+    for (let spell = 0; spell < 3; spell++) {
+      const isAlone = async () => /connected_clients:1\b/.test(await store.ask('INFO', 'clients'));
+      await until('Redis to close the gateways’ connections', isAlone);
+      assert.equal(await browser.status(first), 200);
+    }
+  });
 
   await t.test('replicas that start together migrate an empty database once', async (t) => {
     const { addReplica, signIn } = await startFleet(t, provider, postgres.url);

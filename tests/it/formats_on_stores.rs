@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use sqlx::{AssertSqlSafe, Connection};
+use sqlx::{Connection, SqliteConnection};
 
 use crate::stores::{shared_stores, unique};
 use crate::support::local::*;
@@ -51,25 +51,25 @@ async fn a_cookie_opens_whole_and_the_assertion_key_is_the_same() {
 
 #[tokio::test]
 async fn a_database_opens_with_its_sessions_passwords_codes_and_links() {
-    sqlx::any::install_default_drivers();
     let folder = tempfile::tempdir().unwrap();
     for store in shared_stores().into_iter().filter(|store| !store.starts_with("redis")) {
         let schema = unique();
-        let (url, opened, first) = match store.starts_with("postgres") {
-            true => {
-                let url = format!(
-                    "{store}{}options=--search_path%3D{schema}",
-                    if store.contains('?') { '&' } else { '?' }
-                );
-                (url.clone(), url, format!("CREATE SCHEMA {schema};"))
-            }
-            false => {
-                let url = format!("sqlite:{}/old.db", folder.path().display());
-                (url.clone(), url + "?mode=rwc", String::new())
-            }
+        let url = if store.starts_with("postgres") {
+            let server = store.split('?').next().unwrap();
+            let (client, connection) =
+                tokio_postgres::connect(server, tokio_postgres::NoTls).await.unwrap();
+            tokio::spawn(connection);
+            let script = format!("CREATE SCHEMA {schema}; SET search_path TO {schema}; {DATABASE}");
+            client.batch_execute(&script).await.unwrap();
+            let joint = if store.contains('?') { '&' } else { '?' };
+            format!("{store}{joint}options=--search_path%3D{schema}")
+        } else {
+            let url = format!("sqlite:{}/old.db", folder.path().display());
+            let mut connection =
+                SqliteConnection::connect(&format!("{url}?mode=rwc")).await.unwrap();
+            sqlx::raw_sql(DATABASE).execute(&mut connection).await.unwrap();
+            url
         };
-        let mut connection = sqlx::AnyConnection::connect(&opened).await.unwrap();
-        sqlx::raw_sql(AssertSqlSafe(first + DATABASE)).execute(&mut connection).await.unwrap();
 
         let site = site_on(&url, &url).await;
         for name in ["stored session", "account session", "cookie session"] {

@@ -1,11 +1,11 @@
 use crate::support::process::{Process, Ran, doorward, run};
 use crate::support::*;
 
-const VARIABLES: [(&str, &str); 2] =
+pub const VARIABLES: [(&str, &str); 2] =
     [("SESSION_SECRET", SECRET), ("OAUTH2_PROXY_CLIENT_SECRET", "client-secret")];
 
 /// Saves the result as the config.
-async fn import(world: &World, flags: &str) -> Ran {
+pub async fn import(world: &World, flags: &str) -> Ran {
     let args: Vec<_> =
         ["import", "oauth2-proxy", "--"].into_iter().chain(flags.split_whitespace()).collect();
     let ran = world.command(&args).await;
@@ -104,7 +104,28 @@ async fn it_lets_in_whom_the_original_did_and_nobody_else() {
         ),
         ("--email-domain=* --google-group=ops@example.com", &[(ana, "deny")]),
         ("--email-domain=* --google-admin-email=a@example.com", &[(ana, "deny")]),
-        ("--email-domain=* --provider=oidc --skip-claims-from-profile-url", &[(ana, "deny")]),
+        ("--email-domain=* --provider=oidc --skip-claims-from-profile-url", &[(ana, "allow")]),
+        (
+            "--email-domain=* --upstream=http://api:1/api/ --skip-auth-route=^/health --skip-auth-route=^/a",
+            &[("GET /healthz", "allow"), ("GET /about", "login"), ("GET /api/x", "login")],
+        ),
+        (
+            "--email-domain=* --upstream=http://app:3000/api/ --skip-auth-route=^/a",
+            &[("GET /api/x", "allow"), ("GET /b", "login")],
+        ),
+        (
+            "--email-domain=* --reverse-proxy --real-client-ip-header=X-Forwarded-For --trusted-proxy-ip=10.0.0.1 --trusted-ip=192.0.2.0/24,10.0.0.0/8",
+            &[("GET / --from 192.0.2.1", "allow"), ("GET / --from 10.1.1.1", "login")],
+        ),
+        (
+            "--email-domain=* --provider=entra-id --entra-id-allowed-tenant=AAAAAAAA-2222-3333-4444-555555555555 \
+             --oidc-issuer-url=https://login.microsoftonline.com/aaaaaaaa-2222-3333-4444-555555555555/v2.0",
+            &[(ana, "allow")],
+        ),
+        (
+            "--email-domain=* --provider=azure --azure-graph-group-field=displayName --allowed-group=Staff",
+            &[("GET / --email a@b.c --group Staff", "deny")],
+        ),
         (
             "--email-domain=* --provider=oidc --allowed-group=\"CN=a,OU=b\"",
             &[
@@ -218,6 +239,44 @@ async fn settings_that_had_no_effect_get_none() {
     ran.assert(0, "- skip_auth_routes: under forward-auth");
     assert!(!ran.stdout.contains("trust_email"));
     assert_eq!(decision(&world, "GET /api/x --from 10.1.1.1").await, "login");
+}
+
+#[tokio::test]
+async fn only_what_had_an_effect_is_reported_as_lost() {
+    let world = World::without_gateway().await;
+    let base = "--upstream=http://app:3000 --email-domain=* --provider=oidc";
+    let harmless = "--redis-connection-url=redis://a --redis-insecure-skip-tls-verify --github-org=a --azure-tenant=a --login-url=http://a \
+        --cookie-httponly=true --ssl-insecure-skip-verify=false --ping-path=/ping --htpasswd-user-group=a --logging-max-age=3 \
+        --extra-jwt-issuers=a=b --tls-min-version=TLS1.3 --approval-prompt=auto --flush-interval=2s --real-client-ip-header=X-Real-IP";
+    let ran = import(&world, &format!("{base} {harmless}")).await;
+    assert!(ran.code == 0 && !ran.stdout.contains("Not carried over"), "{}", ran.stdout);
+    for flag in [
+        "ssl-insecure-skip-verify",
+        "ping-path=/up",
+        "cookie-httponly=false",
+        "force-https",
+        "backend-logout-url=http://a",
+    ] {
+        let key = flag.split('=').next().unwrap().replace('-', "_");
+        import(&world, &format!("{base} --{flag}")).await.assert(0, &format!("- {key}: "));
+    }
+}
+
+#[tokio::test]
+async fn old_flags_and_any_listen_address_are_read() {
+    let world = World::without_gateway().await;
+    for (address, listen) in [
+        ("oauth2-proxy:4181", "0.0.0.0:4181"),
+        ("http://[::1]:80", "[::1]:80"),
+        ("unix:///run/a", "127.0.0.1:4180"),
+    ] {
+        let flags = format!(
+            "-cookie-secret -hunter2 -skip-provider-button -email-domain example.com -http-address={address}"
+        );
+        let ran = import(&world, &flags).await;
+        ran.assert(0, listen);
+        assert!(ran.stdout.contains("- example.com") && !ran.stdout.contains("hunter2"));
+    }
 }
 
 #[tokio::test]

@@ -128,7 +128,7 @@ async fn from_believes_forwarding_headers_only_from_trusted_proxies() {
 
     world.restart(&format!("{routes}\ntrusted_proxies: [127.0.0.1, 172.16.0.0/12]")).await;
     assert_eq!(ask(&world, "10.1.1.1, 192.0.2.7").await, 403);
-    assert_eq!(ask(&world, "10.1.1.1, nonsense").await, 400);
+    assert_eq!(ask(&world, "10.1.1.1, nonsense").await, 403);
     assert_eq!(ask(&world, "made-up, ::ffff:10.1.1.1, 172.16.0.9:5000").await, 200);
     assert_eq!(world.app.got("x-forwarded-for").unwrap(), "10.1.1.1, 172.16.0.9, 127.0.0.1");
 }

@@ -14,7 +14,7 @@ pub const UPGRADE: &str =
 /// An app that echoes after an upgrade, and otherwise sends one event and keeps the stream open.
 pub async fn streaming_app() -> String {
     let address = server::raw(|mut stream, _| async move {
-        let answer = match read_until(&mut stream, "\r\n\r\n").await.contains("upgrade: websocket")
+        let answer = match read_until(&mut stream, "\r\n\r\n").await.contains("Upgrade: websocket")
         {
             true => {
                 "HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-accept: abc\r\n\r\nhello"

@@ -4,7 +4,7 @@ use crate::support::*;
 /// `htpasswd -nbB x 'old pässword'`
 const BCRYPT: &str = "$2y$05$pCd26x6SyRJZgpkYrx/KremNWOAdpMzKljYKitTPGFyn0J/c.7rl2";
 
-async fn listed(site: &Site) -> Vec<Value> {
+pub async fn listed(site: &Site) -> Vec<Value> {
     serde_json::from_str(&site.manage("list --json").await).unwrap()
 }
 

@@ -33,9 +33,15 @@ impl Provider {
         let verifier = PkceCodeVerifier::new(attempt.verifier().expose().into());
         let mut request = client
             .authorize_url(|| CsrfToken::new(state))
-            .add_scopes(self.config.scopes.iter().cloned().map(Scope::new))
-            .set_pkce_challenge(PkceCodeChallenge::from_code_verifier_sha256(&verifier));
-        if self.config.openid.is_some() {
+            .add_scopes(self.config.scopes.iter().cloned().map(Scope::new));
+        if self.config.pkce {
+            request =
+                request.set_pkce_challenge(PkceCodeChallenge::from_code_verifier_sha256(&verifier));
+        }
+        if self.config.form_post {
+            request = request.add_extra_param("response_mode", "form_post");
+        }
+        if self.config.nonce {
             request = request.add_extra_param("nonce", attempt.nonce());
         }
         for (name, value) in self.extra_params(options) {
@@ -57,7 +63,7 @@ impl Provider {
             .iter_mut()
             .find(|(known, _)| known == name)
         {
-            // Without `consent`, Google sends no refresh token.
+            // Without `consent` there would be no refresh token.
             Some((_, known)) if name == "prompt" && known.contains("consent") => {
                 *known = format!("consent {value}")
             }
@@ -70,7 +76,7 @@ impl Provider {
         }
         if options.assurance.fresh || options.assurance.mfa && !by_acr {
             set(config.sign_in_again);
-            if config.reports_auth_time {
+            if config.reports_auth_time && config.takes_max_age_zero {
                 set(("max_age", "0"));
             }
         } else if options.other_account {

@@ -2,21 +2,30 @@
 
 use super::jwt::{self, LEEWAY};
 use super::keys::Presenter;
-use super::{Failure, Provider, claims, invalid, text};
+use super::{Failure, Provider, claims, entra, invalid, text};
 use crate::clock::Time;
 use crate::config::Flavor;
 use crate::identity::Identity;
 
 impl Provider {
     pub fn takes_bearer_of(&self, issuer: &str) -> bool {
-        let issuers = self.config.openid.iter().flat_map(|openid| &openid.token_issuers);
-        !self.config.bearer_audiences.is_empty() && issuers.into_iter().any(|own| own == issuer)
+        !self.config.bearer_audiences.is_empty()
+            && self
+                .config
+                .openid
+                .iter()
+                .flat_map(|openid| &openid.bearer_issuers)
+                .any(|own| own == issuer)
     }
 
     /// The identity, and when it ends.
     pub async fn read_bearer(&self, token: &str) -> Result<(Identity, Time), Failure> {
         const WHAT: &str = "the bearer token";
-        let claims = self.read_jwt(WHAT, token, Presenter::Anyone).await?;
+        let issuers = &self.openid()?.bearer_issuers;
+        let mut claims = self.read_jwt_of(issuers, WHAT, token, Presenter::Anyone).await?;
+        if matches!(self.config.flavor, Flavor::Entra { .. }) {
+            entra::upgrade_v1_claims(&mut claims);
+        }
         let expires =
             jwt::time(&claims, "exp").ok_or_else(|| invalid(format!("{WHAT} has no `exp`")))?;
 

@@ -5,9 +5,10 @@ use std::collections::HashSet;
 use serde_json::Value;
 
 use super::{Failure, invalid, jwt, text};
+use crate::claims::{Claims, claim, claim_items, claim_text, is_empty_claim, shape_of};
 use crate::clock::Time;
 use crate::config::{Flavor, OAuthConfig};
-use crate::identity::{Claims, Email, Identity, claim, claim_items, claim_text};
+use crate::identity::{Email, Identity};
 use crate::session::KeptClaims;
 
 pub fn identity(
@@ -17,6 +18,7 @@ pub fn identity(
     claims: &Claims,
 ) -> Result<Identity, Failure> {
     let map = &config.claims;
+    warn_of_unusable(provider, config, claims);
     let subject = match (&map.subject, &config.flavor) {
         // An address that anyone can claim would let them be its owner.
         (Some(name), _) if *name == map.email && !is_verified(config, claims) => None,
@@ -31,7 +33,10 @@ pub fn identity(
     Ok(Identity {
         provider: provider.into(),
         subject: subject.ok_or_else(|| {
-            invalid("the provider gave no usable id for the user; check `claims.subject`")
+            let given = shape_of(&claims.clone().into());
+            invalid(format!(
+                "the provider gave no usable id for the user, in {given}; check `claims.subject`"
+            ))
         })?,
         email: scalar(claims, &map.email)
             .filter(|_| is_verified(config, claims))
@@ -43,6 +48,30 @@ pub fn identity(
         claims: kept.map(|(key, value)| (key.clone(), value.clone())).collect(),
         ..Identity::default()
     })
+}
+
+/// A claim that has a value of the wrong shape would otherwise pass for one that is absent.
+fn warn_of_unusable(provider: &str, config: &OAuthConfig, claims: &Claims) {
+    for name in config.claims.names() {
+        let Some(value) = claim(claims, name).filter(|value| !is_empty_claim(value)) else {
+            continue;
+        };
+        let is_usable = if config.claims.groups.iter().any(|groups| groups == name) {
+            value.is_object()
+                || claim_items(&value).iter().all(|item| !item.is_object() && !item.is_array())
+        } else {
+            claim_text(&value).is_some()
+        };
+        if !is_usable {
+            let shape = shape_of(&value);
+            tracing::warn!(
+                provider,
+                claim = name,
+                shape,
+                "a claim cannot be used; under `claims`, give a dotted path into it"
+            );
+        }
+    }
 }
 
 /// Why the address that the provider gave does not count, if it does not.
@@ -83,11 +112,14 @@ fn is_verified(config: &OAuthConfig, claims: &Claims) -> bool {
 }
 
 fn groups(config: &OAuthConfig, claims: &Claims) -> Vec<String> {
-    let mut groups: Vec<_> =
-        config.claims.groups.iter().flat_map(|name| texts(claim(claims, name))).collect();
+    let values = config.claims.groups.iter().filter_map(|name| claim(claims, name));
+    let separator = config.claims.groups_separator.as_deref();
+    let mut groups: Vec<_> = values.flat_map(|value| group_names(&value, separator)).collect();
     if matches!(config.flavor, Flavor::Keycloak) {
-        groups
-            .extend(texts(claim(claims, "realm_access.roles")).map(|role| format!("role:{role}")));
+        groups.extend(
+            texts(claim(claims, "realm_access.roles").as_deref())
+                .map(|role| format!("role:{role}")),
+        );
         for (client, access) in
             claims.get("resource_access").and_then(Value::as_object).into_iter().flatten()
         {
@@ -99,10 +131,24 @@ fn groups(config: &OAuthConfig, claims: &Claims) -> Vec<String> {
     groups
 }
 
+fn group_names(value: &Value, separator: Option<&str>) -> Vec<String> {
+    match (value, separator) {
+        // `{ "admin": false }` says that the user is no admin.
+        (Value::Object(map), _) => {
+            map.iter().filter(|(_, value)| **value != false).map(|(name, _)| name.clone()).collect()
+        }
+        (Value::String(all), Some(separator)) => {
+            all.split(separator).map(|name| name.trim().into()).collect()
+        }
+        _ => texts(Some(value)).collect(),
+    }
+}
+
 fn texts(value: Option<&Value>) -> impl Iterator<Item = String> {
     value.map_or(&[][..], claim_items).iter().filter_map(claim_text).map(From::from)
 }
 
 fn scalar(claims: &Claims, name: &str) -> Option<String> {
-    claim_text(claim(claims, name)?).filter(|text| !text.is_empty()).map(From::from)
+    let value = claim(claims, name)?;
+    claim_text(&value).filter(|text| !text.is_empty()).map(From::from)
 }

@@ -17,8 +17,9 @@ pub struct Metadata {
     /// Whether callbacks carry `iss` (RFC 9207).
     pub promises_iss: bool,
     pub takes_only_post_auth: bool,
-    /// The `aud` of a client assertion: the token endpoint, as the provider itself names it.
-    pub assertion_audience: String,
+    /// The two endpoints as the provider itself names them, for the `aud` of a client assertion.
+    pub stated_token: String,
+    pub stated_revoke: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -52,7 +53,11 @@ pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failur
     let takes = |method| methods.iter().any(|offered| offered == method);
     let token = token.ok_or_else(|| invalid("the metadata has no usable token_endpoint"))?;
     Ok(Metadata {
-        assertion_audience: document.token_endpoint.unwrap_or_else(|| token.to_string()),
+        stated_token: document.token_endpoint.unwrap_or_else(|| token.to_string()),
+        stated_revoke: document
+            .revocation_endpoint
+            .or(revoke.as_ref().map(Url::to_string))
+            .unwrap_or_default(),
         authorize: authorize
             .ok_or_else(|| invalid("the metadata has no usable authorization_endpoint"))?,
         promises_iss: document.authorization_response_iss_parameter_supported == Some(true),
@@ -63,6 +68,18 @@ pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failur
         logout,
         revoke,
     })
+}
+
+/// Whether `source` is the issuer's own server under a name that browsers cannot reach. If it is
+/// not, the provider has its pages on another host than its issuer, as Entra v1 and B2C do.
+fn is_inner_address(source: &Url, issuer: &Url) -> bool {
+    const PRIVATE_ENDINGS: [&str; 6] =
+        [".internal", ".local", ".svc", ".lan", ".consul", ".localhost"];
+    let has_public_name = source.domain().is_some_and(|name| {
+        name.contains('.') && !PRIVATE_ENDINGS.iter().any(|ending| name.ends_with(ending))
+    });
+    let is_public = source.scheme() == "https" && source.port().is_none() && has_public_name;
+    !is_public && source.path().starts_with(issuer.path().trim_end_matches('/'))
 }
 
 impl Document {
@@ -80,9 +97,10 @@ impl Document {
             Url::parse(&format!("{}{}", &to[..Position::BeforePath], &url[Position::BeforePath..]))
                 .ok()
         };
+        let for_browsers = if is_inner_address(source, &issuer) { &issuer } else { source };
         Endpoints {
-            authorize: moved(&self.authorization_endpoint, source, &issuer),
-            logout: moved(&self.end_session_endpoint, source, &issuer),
+            authorize: moved(&self.authorization_endpoint, source, for_browsers),
+            logout: moved(&self.end_session_endpoint, source, for_browsers),
             token: moved(&self.token_endpoint, &issuer, source),
             userinfo: moved(&self.userinfo_endpoint, &issuer, source),
             jwks: moved(&self.jwks_uri, &issuer, source),

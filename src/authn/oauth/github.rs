@@ -6,7 +6,7 @@ use url::Url;
 
 use super::Failure;
 use super::http::{Http, ProviderResponse, all_pages};
-use crate::identity::Claims;
+use crate::claims::Claims;
 use crate::secret::Secret;
 
 #[derive(Deserialize)]

@@ -6,16 +6,16 @@ use serde_json::Value;
 
 use super::keys::Presenter;
 use super::{Failure, Provider, entra, invalid, text};
+use crate::claims::{Claims, claim_items};
 use crate::clock::Time;
-use crate::config::Flavor;
-use crate::identity::{Claims, claim_items};
+use crate::config::{Flavor, OpenId};
 use crate::secret::Secret;
 
 /// How far the provider's clock and ours may differ.
 pub const LEEWAY: Duration = Duration::from_secs(60);
 
 impl Provider {
-    /// `nonce` is absent at a refresh.
+    /// `nonce` is absent at a refresh, and with `nonce: false`.
     pub(super) async fn read_id_token(
         &self,
         token: &Secret,
@@ -31,6 +31,11 @@ impl Provider {
         if text(&claims, "sub").is_none() {
             return Err(invalid(format!("{WHAT} has no `sub`")));
         }
+        if nonce.is_some() && text(&claims, "nonce").is_none() {
+            return Err(invalid(format!(
+                "{WHAT} has no nonce; if this provider never returns it, set `nonce: false`"
+            )));
+        }
         if nonce.is_some() && text(&claims, "nonce").as_deref() != nonce {
             return Err(invalid(format!("the nonce of {WHAT} is not the one of this sign-in")));
         }
@@ -45,12 +50,24 @@ impl Provider {
         token: &str,
         presenter: Presenter,
     ) -> Result<Claims, Failure> {
-        let openid =
-            self.config.openid.as_ref().ok_or_else(|| invalid("this provider issues no JWTs"))?;
+        self.read_jwt_of(&self.openid()?.token_issuers, what, token, presenter).await
+    }
+
+    pub(super) async fn read_jwt_of(
+        &self,
+        issuers: &[String],
+        what: &str,
+        token: &str,
+        presenter: Presenter,
+    ) -> Result<Claims, Failure> {
         let claims = self.verify_signature(what, token, presenter).await?;
-        check_issuer(what, &text(&claims, "iss").unwrap_or_default(), &openid.token_issuers)?;
+        check_issuer(what, &text(&claims, "iss").unwrap_or_default(), issuers)?;
         check_times(what, &claims, self.clock.now())?;
         Ok(claims)
+    }
+
+    pub(super) fn openid(&self) -> Result<&OpenId, Failure> {
+        self.config.openid.as_ref().ok_or_else(|| invalid("this provider issues no JWTs"))
     }
 
     pub(super) fn check_addressed_to_us(&self, what: &str, claims: &Claims) -> Result<(), Failure> {
@@ -58,13 +75,18 @@ impl Provider {
         if !audiences.iter().any(|audience| audience == us) {
             return Err(invalid(format!("the audience of {what} is not this client")));
         }
-        match claims.get("azp") {
-            Some(party) if party != us => {
+        let is_trusted = |audience: &&Value| {
+            *audience == us
+                || self.config.trusted_audiences.iter().any(|trusted| *audience == trusted)
+        };
+        match (claims.get("azp"), audiences.iter().find(|audience| !is_trusted(audience))) {
+            (Some(party), _) if party != us => {
                 Err(invalid(format!("{what} was issued to another client (azp)")))
             }
-            None if audiences.len() > 1 => {
-                Err(invalid(format!("{what} has several audiences and no azp")))
-            }
+            (None, Some(other)) => Err(invalid(format!(
+                "{what} has several audiences and no azp; if you trust {:.100}, list it in `trusted_audiences`",
+                other.to_string()
+            ))),
             _ => Ok(()),
         }
     }

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header, Validation};
+use jsonwebtoken::{AlgorithmFamily, Header, Validation};
 use serde::Deserialize;
 
 use super::discovery::Metadata;
 use super::http::Http;
-use super::{Failure, Provider, invalid, text};
-use crate::identity::Claims;
+use super::jwk::Key;
+use super::{Failure, Provider, invalid};
+use crate::claims::Claims;
 
 /// The least time between fetches for unknown keys, since anyone can send a token with one.
 const MIN_AGE: Duration = Duration::from_secs(5);
@@ -22,13 +22,8 @@ pub enum Presenter {
     Anyone,
 }
 
+/// It also holds the keys that cannot be used, to say why a token with one of them is refused.
 pub struct KeySet(Vec<Key>);
-
-struct Key {
-    id: Option<String>,
-    algorithm: Option<String>,
-    key: DecodingKey,
-}
 
 impl Provider {
     /// The claims of a JWT that one of the provider's keys signed. Nothing else is checked.
@@ -62,17 +57,14 @@ impl Provider {
         if is_news {
             *self.documents.missed_key.lock() = missed;
         }
-        Err(match fresh.candidates(&header).next() {
-            Some(_) => invalid(format!("the signature of {what} is wrong")),
-            None => {
-                invalid(format!("{what} is signed with a key that the provider does not publish"))
-            }
-        })
+        Err(invalid(fresh.why_refused(what, &header)))
     }
 
     pub async fn probe(&self) -> Result<(), Failure> {
         self.metadata().await?;
-        if self.config.openid.is_some() && self.documents.keys().await?.0.is_empty() {
+        if self.config.openid.is_some()
+            && self.documents.keys().await?.0.iter().all(|key| key.key.is_err())
+        {
             return Err(invalid("the provider publishes no signing key that Doorward can use"));
         }
         Ok(())
@@ -83,22 +75,39 @@ impl KeySet {
     pub async fn fetch(http: &Http, metadata: &Metadata) -> Result<Self, Failure> {
         #[derive(Deserialize)]
         struct Document {
-            keys: Vec<Claims>,
+            keys: Vec<serde_json::Value>,
         }
 
         let url =
             metadata.jwks.as_ref().ok_or_else(|| invalid("the metadata has no usable jwks_uri"))?;
         let document: Document = http.get(url, None).await?.json()?;
         // One key of a kind that we do not know must not spoil the others (RFC 7517 §5).
-        Ok(Self(document.keys.into_iter().filter_map(Key::read).collect()))
+        let keys: Vec<_> =
+            document.keys.iter().filter_map(|key| key.as_object().map(Key::read)).collect();
+        for Key { id, key, .. } in keys.iter().filter(|key| !key.is_for_encryption) {
+            if let Err(cause) = key {
+                tracing::warn!(kid = id.as_deref(), cause, "a key of a provider is skipped");
+            }
+        }
+        Ok(Self(keys))
     }
-    fn candidates(&self, header: &Header) -> impl Iterator<Item = &Key> {
-        let algorithm = format!("{:?}", header.alg);
-        self.0.iter().filter(move |key| {
-            key.key.family() == header.alg.family()
-                && key.algorithm.as_ref().is_none_or(|only| *only == algorithm)
-                && (header.kid.is_none() || key.id == header.kid)
-        })
+
+    fn why_refused(&self, what: &str, header: &Header) -> String {
+        if self.0.iter().any(|key| key.for_token(header).is_some()) {
+            return format!("the signature of {what} is wrong");
+        }
+        match self
+            .0
+            .iter()
+            .find(|key| header.kid.is_none() || key.id == header.kid)
+            .map(|named| &named.key)
+        {
+            Some(Err(cause)) => format!("{what} is signed with a key that was skipped: {cause}"),
+            Some(Ok(_)) => {
+                format!("{what} is signed with {:?}, which its key is not for", header.alg)
+            }
+            None => format!("{what} is signed with a key that the provider does not publish"),
+        }
     }
 
     fn verify(&self, token: &str, header: &Header) -> Option<Claims> {
@@ -107,19 +116,10 @@ impl KeySet {
         signature_only.required_spec_claims.clear();
         signature_only.validate_exp = false;
         signature_only.validate_aud = false;
-        self.candidates(header)
-            .find_map(|key| jsonwebtoken::decode(token, &key.key, &signature_only).ok())
+        self.0
+            .iter()
+            .filter_map(|key| key.for_token(header))
+            .find_map(|key| jsonwebtoken::decode(token, key, &signature_only).ok())
             .map(|data| data.claims)
-    }
-}
-
-impl Key {
-    fn read(fields: Claims) -> Option<Self> {
-        if text(&fields, "use").is_some_and(|purpose| purpose != "sig") {
-            return None;
-        }
-        let (id, algorithm) = (text(&fields, "kid"), text(&fields, "alg"));
-        let jwk: Jwk = serde_json::from_value(fields.into()).ok()?;
-        Some(Self { id, algorithm, key: DecodingKey::from_jwk(&jwk).ok()? })
     }
 }

@@ -67,6 +67,12 @@ impl Provider {
         Some(url)
     }
 
+    /// Front-Channel Logout 1.0 §2. Entra leaves `iss` out.
+    pub fn check_logout_issuer(&self, given: Option<&str>) -> Result<(), Failure> {
+        let issuers = &self.openid()?.token_issuers;
+        given.map_or(Ok(()), |given| jwt::check_issuer("the logout request", given, issuers))
+    }
+
     /// Back-Channel Logout 1.0 §2.6.
     pub async fn read_logout_token(&self, token: &str) -> Result<LogoutToken, Failure> {
         const WHAT: &str = "the logout token";

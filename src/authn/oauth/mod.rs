@@ -12,6 +12,7 @@ mod facebook;
 mod failure;
 mod github;
 mod http;
+mod jwk;
 mod jwt;
 mod keys;
 mod logout;
@@ -21,13 +22,14 @@ mod refresh;
 mod sign_in;
 mod tokens;
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use super::attempt::Attempt;
 use super::authentication::{Authentication, Method};
+use crate::claims::Claims;
 use crate::clock::Clock;
 use crate::config::{Config, Field, Flavor, OAuthConfig};
-use crate::identity::{Claims, Identity};
+use crate::identity::Identity;
 use crate::request::Params;
 use crate::session::{KeptClaims, ProviderTokens};
 pub use authorize::AuthorizeOptions;
@@ -48,6 +50,8 @@ pub struct Provider {
     keeps_access_token: bool,
     keeps_id_token: bool,
     needs_auth_time: bool,
+    /// Its warning is logged once for each config.
+    no_refresh_token: Once,
 }
 
 impl Provider {
@@ -65,6 +69,7 @@ impl Provider {
             keeps_access_token: site.passes_on(&Field::AccessToken),
             keeps_id_token: site.passes_on(&Field::IdToken),
             needs_auth_time: site.rules.depend_on_time(),
+            no_refresh_token: Once::new(),
             config,
             clock,
         }
@@ -95,7 +100,10 @@ impl Provider {
         let tokens = self.redeem_code(&metadata, code, attempt.verifier()).await?;
         let id_claims = match (&self.config.openid, &tokens.id) {
             (None, _) => Claims::new(),
-            (Some(_), Some(token)) => self.read_id_token(token, Some(&attempt.nonce())).await?,
+            (Some(_), Some(token)) => {
+                let nonce = self.config.nonce.then(|| attempt.nonce());
+                self.read_id_token(token, nonce.as_deref()).await?
+            }
             (Some(_), None) => {
                 return Err(invalid(
                     "the provider sent no ID token; is the `openid` scope allowed?",
@@ -106,14 +114,15 @@ impl Provider {
         let grant = ProviderTokens {
             provider: self.id.clone(),
             fingerprint: Some(self.config.fingerprint()),
-            sid: text(&id_claims, "sid"),
+            sid: text(&id_claims, "sid").or_else(|| self.sid_in(callback)),
             sub,
             kept: Some(self.kept_claims.clone()),
             ..ProviderTokens::default()
         };
         let (signed_in, mfa) = claims::strength(&self.config, &id_claims, self.clock.now());
-        let profile =
-            self.profile(&metadata, &tokens.access, grant.sub.as_deref(), id_claims).await?;
+        let profile = self
+            .profile(&metadata, tokens.access.as_ref(), grant.sub.as_deref(), id_claims)
+            .await?;
 
         let identity = Identity {
             signed_in,
@@ -126,12 +135,35 @@ impl Provider {
                 "the address is unverified, so rules and headers ignore it"
             );
         }
+        if tokens.refresh.is_none() {
+            self.warn_of_no_refresh_token();
+        }
         let grant = self.with_tokens(grant, tokens, &metadata, profile.sources);
         Ok(Authentication {
             tokens: Some(grant),
             asked: attempt.asked,
             ..Authentication::new(identity, Method::Provider { mfa })
         })
+    }
+
+    /// Entra's ID tokens may lack the `sid` of its logout requests, which the callback has too.
+    fn sid_in(&self, callback: &Params) -> Option<String> {
+        let is_entra = matches!(self.config.flavor, Flavor::Entra { .. });
+        if is_entra { callback.get("session_state").map(|sid| format!("{sid:.100}")) } else { None }
+    }
+
+    fn warn_of_no_refresh_token(&self) {
+        // GitHub's OAuth apps never send one.
+        if self.config.openid.is_some()
+            && self.config.scopes.iter().any(|scope| scope == "offline_access")
+        {
+            self.no_refresh_token.call_once(|| {
+                tracing::warn!(
+                    provider = self.id,
+                    "`offline_access` brought no refresh token, so claims stay as they were at sign-in; allow that scope and the refresh_token grant for this client"
+                );
+            });
+        }
     }
 
     /// RFC 9207.

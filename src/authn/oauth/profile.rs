@@ -1,17 +1,22 @@
 //! Gathers what a provider knows about a user, from the ID token and beyond it.
 
+use serde_json::Value;
+
 use super::discovery::Metadata;
 use super::keys::Presenter;
 use super::{Failure, Provider, entra, facebook, github, invalid, jwt, text};
-use crate::config::Flavor;
-use crate::identity::{
+use crate::claims::{
     Claims, claim, has_value, is_empty_claim, is_under, merge_claims, not_replaced,
 };
+use crate::config::Flavor;
 use crate::secret::Secret;
 use crate::session::{ACCESS_TOKEN_CLAIMS, ClaimSources};
 
 /// These claims describe the sign-in, so they are taken from the ID token and never from userinfo.
 const ID_TOKEN_ONLY: [&str; 7] = ["iss", "aud", "azp", "sid", "auth_time", "acr", "amr"];
+
+const WITHOUT_USERINFO: &str =
+    "; if the ID token has all the claims that you need, set `userinfo: false`";
 
 pub struct Profile {
     pub claims: Claims,
@@ -25,28 +30,12 @@ impl Provider {
     pub(super) async fn profile(
         &self,
         metadata: &Metadata,
-        access: &Secret,
+        access: Option<&Secret>,
         sub: Option<&str>,
         mut claims: Claims,
     ) -> Result<Profile, Failure> {
         let asked_graph = matches!(self.config.flavor, Flavor::Entra { .. });
-        let mut more = match (&self.config.flavor, &metadata.userinfo) {
-            (Flavor::Entra { graph }, _) => {
-                entra::overflowing_groups(&self.documents.http, graph, access, &claims).await?
-            }
-            (Flavor::GitHub { api, .. }, Some(user)) => {
-                github::profile(&self.documents.http, user, api, access, &self.config.scopes)
-                    .await?
-            }
-            (Flavor::Facebook, Some(me)) => self
-                .documents
-                .http
-                .get(&facebook::me(me, access, &self.config), Some(access))
-                .await?
-                .json()?,
-            (_, Some(url)) => self.userinfo(url, access, sub).await?,
-            (_, None) => Claims::new(),
-        };
+        let mut more = self.beyond_id_token(metadata, access, sub, &claims).await?;
         if sub.is_some() {
             more.retain(|name, _| !ID_TOKEN_ONLY.contains(&name.as_str()));
         }
@@ -57,7 +46,7 @@ impl Provider {
         for (address, flag) in [("email", "email_verified"), (&map.email, map.verified_flag())] {
             let address_in = |claims| claim(claims, address).filter(|value| !is_empty_claim(value));
             match (address_in(&claims), address_in(&more)) {
-                (known, Some(new)) if known != Some(new) => {
+                (known, new @ Some(_)) if known != new => {
                     claims.retain(|key, _| !is_under(flag, key))
                 }
                 (Some(_), None) => more.retain(|key, _| !is_under(flag, key)),
@@ -87,6 +76,35 @@ impl Provider {
         Ok(Profile { claims, sources: ClaimSources { fetched, from_id_token }, contradicted })
     }
 
+    async fn beyond_id_token(
+        &self,
+        metadata: &Metadata,
+        access: Option<&Secret>,
+        sub: Option<&str>,
+        id_claims: &Claims,
+    ) -> Result<Claims, Failure> {
+        let http = &self.documents.http;
+        let access = || {
+            let hint = if sub.is_some() { WITHOUT_USERINFO } else { "" };
+            access.ok_or_else(|| {
+                invalid(format!("the token endpoint's answer has no usable access_token{hint}"))
+            })
+        };
+        match (&self.config.flavor, metadata.userinfo.as_ref().filter(|_| self.config.userinfo)) {
+            (Flavor::Entra { graph }, _) if entra::groups_overflow(id_claims) => {
+                entra::all_groups(http, graph, access()?).await
+            }
+            (Flavor::Entra { .. }, _) | (_, None) => Ok(Claims::new()),
+            (Flavor::GitHub { api, .. }, Some(user)) => {
+                github::profile(http, user, api, access()?, &self.config.scopes).await
+            }
+            (Flavor::Facebook, Some(me)) => {
+                http.get(&facebook::me(me, access()?, &self.config), Some(access()?)).await?.json()
+            }
+            (_, Some(url)) => self.userinfo(url, access()?, sub).await,
+        }
+    }
+
     /// Whether any of the groups come from these top-level claims.
     pub(super) fn groups_are_among(&self, keys: &[String]) -> bool {
         matches!(self.config.flavor, Flavor::Keycloak)
@@ -104,7 +122,12 @@ impl Provider {
         access: &Secret,
         sub: Option<&str>,
     ) -> Result<Claims, Failure> {
-        let answer = self.documents.http.get(url, Some(access)).await?;
+        let answer = match self.documents.http.get(url, Some(access)).await {
+            Err(Failure::Invalid(cause)) if sub.is_some() => {
+                return Err(invalid(cause + WITHOUT_USERINFO));
+            }
+            other => other?,
+        };
         let kind = answer.response.headers().get(http::header::CONTENT_TYPE);
         let claims = if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/jwt")) {
             self.read_jwt(
@@ -114,7 +137,13 @@ impl Provider {
             )
             .await?
         } else {
-            answer.json()?
+            match answer.json()? {
+                // A dotted path then starts with the index.
+                Value::Array(items) if sub.is_none() => {
+                    (0..).map(|index: u32| index.to_string()).zip(items).collect()
+                }
+                _ => answer.json()?,
+            }
         };
         if sub.is_some() && text(&claims, "sub").as_deref() != sub {
             return Err(invalid("userinfo is about another user than the ID token"));
@@ -125,10 +154,11 @@ impl Provider {
     /// Keycloak puts roles in the access token alone.
     async fn access_token_claims(
         &self,
-        access: &Secret,
+        access: Option<&Secret>,
         sub: Option<&str>,
         known: &Claims,
     ) -> Result<Claims, Failure> {
+        let Some(access) = access else { return Ok(Claims::new()) };
         let mapped = self.config.claims.groups.iter().chain(self.kept_claims.named());
         let wanted = matches!(self.config.flavor, Flavor::Keycloak)
             || mapped

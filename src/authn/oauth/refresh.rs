@@ -6,8 +6,9 @@ use super::claims;
 use super::discovery::Metadata;
 use super::tokens::Tokens;
 use super::{Failure, Provider, text};
+use crate::claims::{Claims, is_under, merge_claims};
 use crate::config::Flavor;
-use crate::identity::{Claims, Identity, is_under, merge_claims};
+use crate::identity::Identity;
 use crate::session::{ClaimSources, Outage, ProviderTokens, Refresh, RefreshOutcome, Session};
 
 impl Provider {
@@ -88,7 +89,8 @@ impl Provider {
         if text(&base, "sub") != grant.sub {
             return Err(another_user());
         }
-        let profile = self.profile(metadata, &tokens.access, grant.sub.as_deref(), base).await?;
+        let profile =
+            self.profile(metadata, tokens.access.as_ref(), grant.sub.as_deref(), base).await?;
         // The old ID token may be out of date, or userinfo wrong. Either could let someone in.
         let is_in_doubt = |key: &&String| {
             let mut read = self.config.claims.groups.iter().chain(self.kept_claims.named());
@@ -157,7 +159,7 @@ impl Provider {
         let now = self.clock.now();
         let token = tokens.refresh.or(grant.refresh.map(|old| old.token));
         ProviderTokens {
-            access_token: self.keeps_access_token.then_some(tokens.access),
+            access_token: if self.keeps_access_token { tokens.access } else { None },
             id_token: if self.keeps_id_token || hint_for_logout {
                 tokens.id.or(grant.id_token)
             } else {

@@ -21,12 +21,13 @@ use url::{Url, form_urlencoded};
 use super::discovery::Metadata;
 use super::http::describe_error;
 use super::{Failure, Provider, down, invalid, text};
-use crate::config::ClientAuth;
-use crate::identity::Claims;
+use crate::claims::Claims;
+use crate::config::{AssertionAudience, ClientAuth};
 use crate::secret::{Secret, random_text};
 
 pub struct Tokens {
-    pub access: Secret,
+    /// Azure AD B2C sends none unless an API's scope was asked for.
+    pub access: Option<Secret>,
     pub id: Option<Secret>,
     pub refresh: Option<Secret>,
     pub lifetime: Option<Duration>,
@@ -61,8 +62,10 @@ impl Provider {
         verifier: Secret,
     ) -> Result<Tokens, Failure> {
         let client = self.client(metadata);
-        let request = client.exchange_code(AuthorizationCode::new(code.into()));
-        let request = request.set_pkce_verifier(PkceCodeVerifier::new(verifier.expose().into()));
+        let mut request = client.exchange_code(AuthorizationCode::new(code.into()));
+        if self.config.pkce {
+            request = request.set_pkce_verifier(PkceCodeVerifier::new(verifier.expose().into()));
+        }
         tokens(request.request_async(&Transport(self, metadata)).await)
     }
 
@@ -104,7 +107,13 @@ impl Provider {
         let request = request
             .body(body)
             .map_err(|_| invalid("the revocation endpoint's URL is not valid"))?;
-        match self.documents.http.send(self.with_assertion(request, metadata)?).await?.status() {
+        match self
+            .documents
+            .http
+            .send(self.with_assertion(request, metadata, &metadata.stated_revoke)?)
+            .await?
+            .status()
+        {
             status if status.is_success() => Ok(()),
             status => Err(invalid(format!("the revocation endpoint answered {status}"))),
         }
@@ -135,16 +144,22 @@ impl Provider {
         }
     }
 
-    /// Adds the JWT of `private_key_jwt` (RFC 7523 §2.2) to a form.
+    /// Adds the JWT of `private_key_jwt` (RFC 7523 §2.2) to a form that goes to `endpoint`.
     fn with_assertion(
         &self,
         mut request: HttpRequest,
         metadata: &Metadata,
+        endpoint: &str,
     ) -> Result<HttpRequest, Failure> {
         let ClientAuth::PrivateKeyJwt(key) = &self.config.client_auth else { return Ok(request) };
         let (id, now) = (&self.config.client_id, self.clock.now().secs());
+        let audience = match (self.config.client_assertion_audience, &self.config.openid) {
+            (AssertionAudience::Issuer, Some(openid)) => &openid.issuer,
+            (AssertionAudience::Endpoint, _) => endpoint,
+            _ => &metadata.stated_token,
+        };
         let claims = json!({
-            "iss": id, "sub": id, "aud": metadata.assertion_audience, "jti": random_text::<16>(),
+            "iss": id, "sub": id, "aud": audience, "jti": random_text::<16>(),
             "iat": now, "nbf": now.saturating_sub(60), "exp": now + 120,
         });
         let assertion = key
@@ -182,7 +197,11 @@ impl<'c> AsyncHttpClient<'c> for Transport<'_> {
         let Self(provider, metadata) = self;
         Box::pin(async {
             regular(
-                &provider.documents.http.send(provider.with_assertion(request, metadata)?).await?,
+                &provider
+                    .documents
+                    .http
+                    .send(provider.with_assertion(request, metadata, &metadata.stated_token)?)
+                    .await?,
             )
         })
     }
@@ -204,8 +223,13 @@ fn regular(response: &HttpResponse) -> Result<HttpResponse, Failure> {
         let cause = describe_error(&name, description.as_deref());
         return Err(refusal(status, &code.unwrap_or_default(), cause));
     }
+    // The library demands an access token, which an ID token can do without.
+    if text(&fields, "id_token").is_some() && text(&fields, "access_token").is_none() {
+        fields.insert("access_token".into(), "".into());
+    }
     let seconds = fields
         .get("expires_in")
+        .or_else(|| fields.get("id_token_expires_in"))
         .and_then(|given| given.as_f64().or_else(|| given.as_str()?.parse().ok()));
     fields.insert("expires_in".into(), seconds.map(|seconds| seconds as u64).into());
     fields.insert("token_type".into(), "bearer".into());
@@ -251,7 +275,7 @@ fn tokens(
     })?;
     let given = |token: &str| (!token.is_empty()).then(|| Secret::new(token));
     Ok(Tokens {
-        access: Secret::new(answer.access_token().secret()),
+        access: given(answer.access_token().secret()),
         id: answer.extra_fields().id_token.as_ref().and_then(|token| given(token.expose())),
         refresh: answer.refresh_token().and_then(|token| given(token.secret())),
         lifetime: answer.expires_in().filter(|lifetime| !lifetime.is_zero()),

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use crate::config::addresses::AddressesFile;
 use crate::config::checker::Checker;
 use crate::config::values::{Id, SecretSource, Span, WebUrl};
-use crate::config::yaml::{At, List, Ordered, Parsed, Place};
+use crate::config::yaml::{At, List, Nullable, Ordered, Parsed, Place};
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -51,11 +51,23 @@ pub struct ProviderFile {
     pub private_key_id: Option<String>,
     /// A PEM file with that key's certificate, for a provider that knows it by thumbprint, as Entra does.
     pub private_key_cert: Option<At<String>>,
+    /// The `aud` of the JWT for `private_key_jwt`. Default: `token_endpoint`, or the preset's.
+    pub client_assertion_audience: Option<AssertionAudience>,
+    /// Send a PKCE challenge. Default: `true`.
+    pub pkce: Option<bool>,
+    /// Send a nonce, and demand it in the ID token. Default: `true`.
+    pub nonce: Option<bool>,
+    /// Add the claims of the userinfo endpoint to those of the ID token. Default: `true`.
+    pub userinfo: Option<bool>,
+    /// How the provider sends the code to the callback. Default: `query`.
+    pub response_mode: Option<ResponseMode>,
+    /// Other audiences that an ID token without `azp` may name. Default: none.
+    pub trusted_audiences: Option<List<String>>,
     /// Replaces the scopes that are asked for. Default: `[openid, email, profile]`, or the preset's.
     pub scopes: Option<At<List<String>>>,
-    /// More parameters for the authorization request.
+    /// More parameters for the authorization request. `null` drops a preset's.
     #[serde(default)]
-    pub authorize_params: Ordered<At<String>, String>,
+    pub authorize_params: Ordered<At<String>, Nullable<String>>,
     /// Take the address as verified whatever `email_verified` says.
     #[serde(default)]
     pub trust_email: bool,
@@ -140,6 +152,21 @@ pub enum AuthMethod {
     None,
 }
 
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum AssertionAudience {
+    Issuer,
+    Endpoint,
+    TokenEndpoint,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ResponseMode {
+    Query,
+    FormPost,
+}
+
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ClaimMapFile {
@@ -155,6 +182,8 @@ pub struct ClaimMapFile {
     pub username: Option<String>,
     /// One claim or several. Default: `groups`.
     pub groups: Option<List<String>>,
+    /// Splits a groups claim that is one text. Default: such a text is one group.
+    pub groups_separator: Option<At<String>>,
 }
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
@@ -184,7 +213,8 @@ impl ProviderFile {
                 "allow" | "deny" | "lifetime" | "same_browser" => self.r#type == EmailLink,
                 "min_length" | "refuse_common" | "require_classes" => self.r#type == Password,
                 _ if matches!(self.r#type, EmailLink | Password) => false,
-                "issuer" | "discovery_url" | "jwks_url" | "mfa_acr" | "bearer" => {
+                "issuer" | "discovery_url" | "jwks_url" | "mfa_acr" | "bearer" | "nonce"
+                | "userinfo" | "trusted_audiences" => {
                     !matches!(self.r#type, Oauth2 | Github | Facebook)
                 }
                 "url" => matches!(self.r#type, Github | Gitlab | Keycloak | Entra),

@@ -11,7 +11,7 @@ use super::api_keys::API_KEY_PROVIDER;
 use super::checker::Checker;
 use super::yaml::{At, Place};
 use file::Type;
-pub use file::{CharacterClass, ProviderFile};
+pub use file::{AssertionAudience, CharacterClass, ProviderFile};
 pub use local::{EmailLinkConfig, PasswordRules};
 pub use oauth::{ClientAuth, OAuthConfig, Site};
 pub use protocol::{Endpoints, Flavor, OpenId};

@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use super::file::{self, AuthMethod, ProviderFile};
+use super::file::{self, AssertionAudience, AuthMethod, ProviderFile, ResponseMode};
 use super::presets::Preset;
 use super::protocol::{Endpoints, Flavor, OpenId};
 use super::signing_key::SigningKey;
@@ -38,6 +38,13 @@ pub struct OAuthConfig {
     pub endpoints: Endpoints,
     pub client_id: String,
     pub client_auth: ClientAuth,
+    pub client_assertion_audience: AssertionAudience,
+    pub pkce: bool,
+    /// Always false for plain OAuth 2.
+    pub nonce: bool,
+    pub userinfo: bool,
+    pub form_post: bool,
+    pub trusted_audiences: Vec<String>,
     pub redirect_url: Url,
     pub scopes: Vec<String>,
     pub authorize_params: Vec<(String, String)>,
@@ -47,6 +54,8 @@ pub struct OAuthConfig {
     pub sign_in_again: (&'static str, &'static str),
     /// Whether the provider says when the visitor last signed in, if asked with `max_age`.
     pub reports_auth_time: bool,
+    /// Whether `max_age=0` can go with `sign_in_again`.
+    pub takes_max_age_zero: bool,
     pub claims: ClaimMap,
     pub trust_email: bool,
     pub mfa_acr: Vec<String>,
@@ -77,6 +86,7 @@ pub struct ClaimMap {
     pub name: String,
     pub username: String,
     pub groups: Vec<String>,
+    pub groups_separator: Option<String>,
 }
 
 impl ClaimMap {
@@ -114,7 +124,7 @@ impl OAuthConfig {
         let client_auth = client_auth(&mut file, &preset, place, checker);
         let redirect_url = redirect_url(&file, site, checker);
         let scopes = scopes(&file, &preset, checker);
-        let authorize_params = authorize_params(&file, &preset, checker);
+        let authorize_params = authorize_params(&file, &preset, &scopes, checker);
 
         let url = |given: file::Url| given.map(|given| given.0.url);
         let endpoints = Endpoints {
@@ -147,7 +157,20 @@ impl OAuthConfig {
             checker.error(place, "this issuer is `public_url`, so Doorward's own assertions could pass for its tokens");
         }
 
+        if let Some(separator) =
+            file.claims.groups_separator.as_ref().filter(|text| text.is_empty())
+        {
+            checker.error(separator.place, "a separator cannot be empty; give one such as \",\"");
+        }
+        let audience = file.client_assertion_audience.unwrap_or(preset.client_assertion_audience);
+        if audience == AssertionAudience::Issuer && openid.is_none() {
+            checker.error(
+                place,
+                "plain OAuth 2 has no issuer; choose another `client_assertion_audience`",
+            );
+        }
         let claims = ClaimMap {
+            groups_separator: file.claims.groups_separator.map(|text| text.value),
             subject: file.claims.subject,
             email_verified: file
                 .claims
@@ -163,6 +186,13 @@ impl OAuthConfig {
             switch_account: preset.switch_account,
             sign_in_again: preset.sign_in_again,
             reports_auth_time: preset.reports_auth_time && openid.is_some(),
+            takes_max_age_zero: preset.takes_max_age_zero,
+            client_assertion_audience: audience,
+            pkce: file.pkce.unwrap_or(true),
+            nonce: file.nonce.unwrap_or(openid.is_some()),
+            userinfo: file.userinfo.unwrap_or(true),
+            form_post: file.response_mode == Some(ResponseMode::FormPost),
+            trusted_audiences: file.trusted_audiences.map_or(Vec::new(), |values| values.0),
             trust_email: file.trust_email,
             bearer_audiences: file.bearer.map_or(Vec::new(), |bearer| bearer.audiences.0),
             mfa_acr: file.mfa_acr.map_or(Vec::new(), |values| values.0),
@@ -269,15 +299,19 @@ fn scopes(file: &ProviderFile, preset: &Preset, checker: &mut Checker) -> Vec<St
 fn authorize_params(
     file: &ProviderFile,
     preset: &Preset,
+    scopes: &[String],
     checker: &mut Checker,
 ) -> Vec<(String, String)> {
     let mut params = preset.authorize_params.clone();
+    if preset.offline_needs_consent && scopes.iter().any(|scope| scope == "offline_access") {
+        params.push(("prompt".into(), "consent".into()));
+    }
     for (name, value) in &file.authorize_params.0 {
         if OWN_PARAMS.split(' ').any(|own| own == **name) {
             checker.error(name.place, format!("Doorward sets `{}` itself; remove it", **name));
         }
         params.retain(|(known, _)| *known != **name);
-        params.push((name.value.clone(), value.clone()));
+        params.extend(value.0.clone().map(|value| (name.value.clone(), value)));
     }
     params
 }

@@ -1,6 +1,6 @@
 //! What each known provider needs, worked out from the few values that its console shows.
 
-use super::file::{AuthMethod, ProviderFile, Type, Url};
+use super::file::{AssertionAudience, AuthMethod, ProviderFile, Type, Url};
 use super::protocol::{Endpoints, Flavor, OpenId};
 use crate::config::yaml::Place;
 use crate::request::Host;
@@ -19,6 +19,10 @@ pub struct Preset {
     pub switch_account: (&'static str, &'static str),
     pub sign_in_again: (&'static str, &'static str),
     pub reports_auth_time: bool,
+    pub takes_max_age_zero: bool,
+    /// OpenID Connect Core §11: `offline_access` is ignored without `prompt=consent`.
+    pub offline_needs_consent: bool,
+    pub client_assertion_audience: AssertionAudience,
     pub username: &'static str,
     pub groups: &'static str,
     pub email_verified: Option<&'static str>,
@@ -29,14 +33,14 @@ type Mistake = (Option<Place>, &'static str);
 
 pub fn of(file: &ProviderFile) -> Result<Preset, Mistake> {
     match file.r#type {
-        Type::Oidc => openid(None, file, || Err((None, "`issuer` is missing here; add it"))),
+        Type::Oidc => oidc(file),
         Type::Oauth2 => Ok(plain(None, "")),
         Type::Google => google(file),
         Type::Github => Ok(github(file)),
         Type::Cognito => cognito(file),
         Type::Entra => entra(file),
         Type::Keycloak => keycloak(file),
-        Type::Gitlab => openid(Some("GitLab"), file, || Ok(base(&file.url, "https://gitlab.com"))),
+        Type::Gitlab => gitlab(file),
         Type::Auth0 => auth0(file),
         Type::Okta => okta(file),
         Type::Facebook => Ok(facebook()),
@@ -57,6 +61,9 @@ fn plain(name: Option<&'static str>, scopes: &'static str) -> Preset {
         switch_account: ("prompt", "login"),
         sign_in_again: ("prompt", "login"),
         reports_auth_time: true,
+        takes_max_age_zero: true,
+        offline_needs_consent: false,
+        client_assertion_audience: AssertionAudience::TokenEndpoint,
         username: "preferred_username",
         groups: "groups",
         email_verified: None,
@@ -76,6 +83,7 @@ fn openid(
     let openid = OpenId {
         discovery_url: Some(discovery(&issuer)?),
         token_issuers: vec![issuer.clone()],
+        bearer_issuers: vec![issuer.clone()],
         issuer,
     };
     Ok(Preset { openid: Some(openid), ..plain(name, "openid email profile") })
@@ -98,10 +106,31 @@ fn domain(file: &ProviderFile) -> Result<&str, Mistake> {
         .ok_or((Some(given.place), "expected a domain like example.okta.com"))
 }
 
+fn oidc(file: &ProviderFile) -> Result<Preset, Mistake> {
+    let preset = openid(None, file, || Err((None, "`issuer` is missing here; add it")))?;
+    let host = file.issuer.as_ref().and_then(|issuer| issuer.0.url.host_str()).unwrap_or_default();
+    let is_microsoft = host.starts_with("login.microsoftonline.")
+        || host == "sts.windows.net"
+        || [".b2clogin.com", ".ciamlogin.com"].iter().any(|ending| host.ends_with(ending));
+    Ok(Preset {
+        // Microsoft needs no prompt, and refuses it where only administrators may consent.
+        offline_needs_consent: !is_microsoft,
+        takes_max_age_zero: host != "gitlab.com",
+        ..preset
+    })
+}
+
+fn gitlab(file: &ProviderFile) -> Result<Preset, Mistake> {
+    let preset = openid(Some("GitLab"), file, || Ok(base(&file.url, "https://gitlab.com")))?;
+    // GitLab applies `max_age` again after the sign-in that it caused, and so asks without end.
+    Ok(Preset { takes_max_age_zero: false, ..preset })
+}
+
 fn google(file: &ProviderFile) -> Result<Preset, Mistake> {
     let mut preset = openid(Some("Google"), file, || Ok("https://accounts.google.com".into()))?;
     if let Some(openid) = &mut preset.openid {
         openid.token_issuers.extend(openid.issuer.strip_prefix("https://").map(String::from));
+        openid.bearer_issuers.clone_from(&openid.token_issuers);
     }
     let hosted_domains =
         file.hosted_domains.as_ref().map_or(Vec::new(), |domains| domains.0.clone());
@@ -185,9 +214,20 @@ fn entra(file: &ProviderFile) -> Result<Preset, Mistake> {
         [only] => (issuer_of(only), issuer_of(only)),
         _ => (issuer_of("{tenantid}"), issuer_of("common")),
     };
-    let token_issuers = tenants.iter().map(|tenant| issuer_of(tenant)).collect();
+    let token_issuers: Vec<_> = tenants.iter().map(|tenant| issuer_of(tenant)).collect();
+    // An API gets v1 access tokens unless its manifest asks for v2. The same keys sign both.
+    let v1_host =
+        if authority.ends_with(".cn") { "sts.chinacloudapi.cn" } else { "sts.windows.net" };
+    let v1_issuers =
+        tenants.iter().map(|id| format!("https://{v1_host}/{}/", id.to_ascii_lowercase()));
+    let bearer_issuers = token_issuers.iter().cloned().chain(v1_issuers).collect();
     Ok(Preset {
-        openid: Some(OpenId { issuer, token_issuers, discovery_url: Some(discovery(&asked)?) }),
+        openid: Some(OpenId {
+            issuer,
+            token_issuers,
+            bearer_issuers,
+            discovery_url: Some(discovery(&asked)?),
+        }),
         flavor: Flavor::Entra { graph: base(&file.api_url, "https://graph.microsoft.com") },
         switch_account: SELECT_ACCOUNT,
         email_verified: Some("xms_edov"),
@@ -214,6 +254,7 @@ fn auth0(file: &ProviderFile) -> Result<Preset, Mistake> {
         endpoints: Endpoints { logout, ..Endpoints::default() },
         scopes: "openid email profile offline_access",
         client_auth: Some(AuthMethod::Post),
+        client_assertion_audience: AssertionAudience::Issuer,
         username: "nickname",
         ..preset
     })
@@ -232,7 +273,7 @@ fn okta(file: &ProviderFile) -> Result<Preset, Mistake> {
     } else {
         "openid email profile offline_access groups"
     };
-    Ok(Preset { scopes, ..preset })
+    Ok(Preset { scopes, client_assertion_audience: AssertionAudience::Endpoint, ..preset })
 }
 
 fn facebook() -> Preset {

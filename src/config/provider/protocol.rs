@@ -27,6 +27,8 @@ pub struct OpenId {
     pub issuer: String,
     /// What tokens may give as `iss`.
     pub token_issuers: Vec<String>,
+    /// The same for bearer tokens.
+    pub bearer_issuers: Vec<String>,
     /// `None` when the config gives every endpoint that a login needs.
     pub discovery_url: Option<Url>,
 }

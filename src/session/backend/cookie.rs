@@ -270,6 +270,11 @@ impl Backend for CookieBackend {
         Ok(false)
     }
 
+    /// A full list would sign everyone out, so these may take only half of it.
+    async fn should_end_unverified(&self, _: &str) -> Result<bool, StoreError> {
+        if self.revocations.is_half_full() { Err(StoreError::Full) } else { Ok(true) }
+    }
+
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError> {
         let now = self.clock.now();
         self.revocations.add_scope(scope.into(), spare, now + self.config.session.lifetime, now);

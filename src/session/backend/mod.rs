@@ -81,6 +81,9 @@ pub trait Backend: Send + Sync {
     /// Says whether the store had the session.
     async fn end_by_key(&self, key: &str) -> Result<bool, StoreError>;
 
+    /// Ending a scope leaves a record. Whether that is safe for one that anyone may have made up.
+    async fn should_end_unverified(&self, scope: &str) -> Result<bool, StoreError>;
+
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError>;
 
     async fn list(&self, user: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError>;

@@ -158,6 +158,10 @@ impl Records {
         noted.map(|()| count)
     }
 
+    pub async fn has_scope(&self, scope: &str) -> Result<bool, StoreError> {
+        Ok(!self.store.members(&set_name(scope)).await?.is_empty())
+    }
+
     pub async fn list(&self, user: Option<&str>) -> Result<Vec<(String, Session)>, StoreError> {
         let set = user.map_or(ALL.into(), |user| set_name(&Scope::User(user).name()));
         let reads = stream::iter(self.store.members(&set).await?).map(|key| async move {

@@ -216,6 +216,10 @@ impl Backend for StoreBackend {
         self.records.delete(key).await
     }
 
+    async fn should_end_unverified(&self, scope: &str) -> Result<bool, StoreError> {
+        self.records.has_scope(scope).await
+    }
+
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError> {
         self.records.delete_scope(scope, spare).await
     }

@@ -52,6 +52,11 @@ export async function startFront(t, front, { port, gateway, app }) {
     .replace(/app\.example\.com|0\.0\.0\.0/g, LOOPBACK)
     .replace(/\b(8080|4180|3000)\b/g, (printed) => ports[printed]);
 
+  await runFront(t, front, recipe, port);
+}
+
+/** Runs a front that listens on `port` with this config, until it passes a probe on to Doorward. */
+export async function runFront(t, front, recipe, port) {
   const dir = tempDir();
   const file = join(dir, 'front.yaml');
   const { text, args } = LAUNCHES[front](recipe, { dir, file, port });

@@ -61,7 +61,8 @@ export async function startOidcProvider(t, { tokenSeconds = HOUR } = {}) {
         }),
       });
       reload();
-      return { id, type: 'oidc', issuer, ...credentials };
+      const scopes = ['openid', 'email', 'profile', 'offline_access'];
+      return { id, type: 'oidc', issuer, scopes, ...credentials };
     },
 
     /** `roles` go into a claim of that name. */
@@ -114,7 +115,7 @@ function configuration({ users, clients, key, cookieKey, tokenSeconds }) {
         ['Grant', 'IdToken', 'Interaction', 'RefreshToken', 'Session'].map((kind) => [kind, HOUR]),
       ),
     },
-    issueRefreshToken: () => true,
+    
     rotateRefreshToken: true,
     findAccount(_, sub) {
       const { disabled, email, username, groups, roles } = users.get(sub);
@@ -128,15 +129,7 @@ function configuration({ users, clients, key, cookieKey, tokenSeconds }) {
       };
       return disabled ? undefined : { accountId: sub, claims: () => claims };
     },
-    // Spares the consent page.
-    async loadExistingGrant({ oidc: { provider, session, client } }) {
-      const known = await provider.Grant.find(session.grantIdFor(client.clientId));
-      if (known) return known;
-      const grant = new provider.Grant({ clientId: client.clientId, accountId: session.accountId });
-      grant.addOIDCScope('openid email profile');
-      await grant.save();
-      return grant;
-    },
+    
     // The pages that come with the package load fonts from the internet.
     renderError(context, error) {
       context.body = error;
@@ -159,7 +152,19 @@ function configuration({ users, clients, key, cookieKey, tokenSeconds }) {
 }
 
 async function login(provider, users, request, response) {
-  const { uid } = await provider.interactionDetails(request, response);
+  const { uid, prompt, params, session, grantId } = await provider.interactionDetails(
+    request,
+    response,
+  );
+  // The user agrees to whatever is asked for.
+  if (prompt.name === 'consent') {
+    const grant =
+      (grantId && (await provider.Grant.find(grantId))) ??
+      new provider.Grant({ clientId: params.client_id, accountId: session.accountId });
+    grant.addOIDCScope(params.scope);
+    const result = { consent: { grantId: await grant.save() } };
+    return provider.interactionFinished(request, response, result);
+  }
   const form = new URLSearchParams(await text(request));
   const user = [...users.values()].find(
     ({ username, password }) =>

@@ -80,6 +80,26 @@ export async function startPostgres(t) {
     ...(await addDatabase()),
     /** Another empty database, with its own `url` and `query`. */
     addDatabase,
+    /** The file of the authority that signed the server's certificate, which is for the loopback address. */
+    ca: tls.ca,
+    /** Starts PgBouncer in this mode before an empty database, and returns the URL of that. */
+    async addPgBouncer(mode) {
+      const [name, own] = [new URL((await addDatabase()).url).pathname, await freePort()];
+      const [file, users] = ['ini', 'users'].map((ending) => join(folder, `${own}.${ending}`));
+      await writeFile(users, `"doorward" "${PASSWORD}"\n`);
+      const lines = [
+        ...['[databases]', `* = host=${LOOPBACK} port=${port}`],
+        ...['[pgbouncer]', `listen_addr = ${LOOPBACK}`, `listen_port = ${own}`],
+        ...['unix_socket_dir =', `auth_file = ${users}`, `pool_mode = ${mode}`],
+      ];
+      await writeFile(file, lines.join('\n'));
+      await startProcess(t, 'pgbouncer', [file], {
+        ...asOwner,
+        env: { PATH: process.env.PATH },
+        ready: ({ stderr }) => stderr.includes('process up'),
+      });
+      return `postgres://doorward:${encodeURIComponent(PASSWORD)}@${LOOPBACK}:${own}${name}`;
+    },
     /** How many values have been read since the start. */
     async reads() {
       const sql = `SELECT sum(calls) FROM pg_stat_statements WHERE query LIKE 'SELECT value %'`;

@@ -21,9 +21,9 @@ const SLOTS = 16_384;
 const SENTINEL_PATIENCE = { timeout: 60_000 };
 
 /** One server. Unless it is `durable`, it comes back empty from a crash. */
-export async function startRedis(t, { durable = true } = {}) {
-  const server = await startServer(t, durable ? [] : ['appendonly no']);
-  return { url: `redis://${LOGIN}@${server.address}/3`, ...group([server]) };
+export async function startRedis(t, { durable = true, settings = [] } = {}) {
+  const server = await startServer(t, [...(durable ? [] : ['appendonly no']), ...settings]);
+  return { url: `redis://${LOGIN}@${server.address}/3`, ask: server.ask, ...group([server]) };
 }
 
 /** One server that speaks only TLS, with a private authority and the user that the manual shows. */

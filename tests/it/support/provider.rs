@@ -180,8 +180,9 @@ impl Provider {
 
     fn issue(&self, state: &mut State, call: &Call) -> Answer {
         let asked = call.param("code").and_then(|code| state.codes.remove(code)).filter(|asked| {
-            asked.params["code_challenge"]
-                == base64url(Sha256::digest(&call.params["code_verifier"]))
+            let challenge =
+                call.param("code_verifier").map(|verifier| base64url(Sha256::digest(verifier)));
+            asked.param("code_challenge") == challenge.as_deref()
                 && asked.params["redirect_uri"] == call.params["redirect_uri"]
         });
         if asked.is_none()
