@@ -96,6 +96,16 @@ pub fn merge_claims(claims: &mut Claims, newer: Claims) {
     }
 }
 
+/// Removes a claim under its literal name, and at its dotted path through objects.
+pub fn remove_claim(claims: &mut Claims, name: &str) {
+    claims.remove(name);
+    for (at, _) in name.match_indices('.') {
+        if let Some(Value::Object(fields)) = claims.get_mut(&name[..at]) {
+            remove_claim(fields, &name[at + 1..]);
+        }
+    }
+}
+
 /// The values of `claims` that `merge_claims` would leave in place.
 pub fn not_replaced(claims: &Claims, newer: &Claims) -> Claims {
     let remainder = |(name, value): (&String, &Value)| {

@@ -15,6 +15,7 @@ pub struct Forwarding {
     pub upstream: Option<usize>,
     pub send_host: Option<Host>,
     pub strip_prefix: Option<PlainPath>,
+    pub rewrite_redirects: bool,
     pub max_body: Option<u64>,
     /// The protocols that a request may upgrade to, besides WebSocket.
     pub upgrades: Vec<HeaderValue>,

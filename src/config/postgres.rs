@@ -189,6 +189,9 @@ fn tls(
     use Mode::*;
 
     let file = |name: &str| {
+        if options.get(name).is_some_and(|value| value.contains("-----BEGIN")) {
+            return Err(format!("`{name}` is the name of a file, not its PEM text"));
+        }
         let Some(path) = options.get(name).map(|path| checker.path(path)) else { return Ok(None) };
         match std::fs::File::open(&path) {
             Ok(_) => Ok(Some(path)),
@@ -212,8 +215,14 @@ fn tls(
         PostgresRoots::System
     } else {
         let default = || in_home(".postgresql/root.crt").filter(|path| path.exists());
-        match (mode, file("sslrootcert")?.or_else(default)) {
-            (Disable, _) | (Prefer | Require, None) => PostgresRoots::Unchecked,
+        // Where libpq would fall back on a plain connection, an unchecked one is no worse.
+        let given = if matches!(mode, Disable | Prefer) {
+            None
+        } else {
+            file("sslrootcert")?.or_else(default)
+        };
+        match (mode, given) {
+            (Disable | Prefer, _) | (Require, None) => PostgresRoots::Unchecked,
             (_, Some(path)) => PostgresRoots::File(path),
             (VerifyFull, None) => PostgresRoots::System,
             (VerifyCa, None) => PostgresRoots::Missing,
@@ -227,7 +236,7 @@ fn tls(
         Prefer => SslMode::Prefer,
         Require | VerifyCa | VerifyFull => SslMode::Require,
     });
-    let client = file("sslcert")?.zip(file("sslkey")?);
+    let client = if mode == Disable { None } else { file("sslcert")?.zip(file("sslkey")?) };
     Ok(PostgresTls { roots, checks_name: mode == VerifyFull, client })
 }
 

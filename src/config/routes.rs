@@ -86,6 +86,8 @@ pub struct RouteFile {
     upstream: Option<UpstreamSource>,
     /// Takes this off the start of the path before the app sees it.
     strip_prefix: Option<At<Parsed<PlainPath>>>,
+    /// With `strip_prefix`, keep browsers below the prefix by adding it to the app's redirects. Default: `true`.
+    rewrite_redirects: Option<bool>,
     /// The `Host` header to send. Default: as the upstream says, else the client's.
     send_host: Option<Parsed<Host>>,
     /// Replaces the upstream's `connect_timeout`.
@@ -183,6 +185,7 @@ impl RouteFile {
             strip_prefix: self.strip_prefix.and_then(|prefix| {
                 checker.take(prefix.place, check_prefix(prefix.value.0, &pattern))
             }),
+            rewrite_redirects: self.rewrite_redirects.unwrap_or(true),
             max_body: self.max_body.map(|size| size.0.0),
             upgrades: List::values(self.upgrades).into_iter().map(|name| name.0).collect(),
         };

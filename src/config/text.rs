@@ -45,7 +45,7 @@ pub fn read_export(
             Ok((tidy(text.into()), Some(WINDOWS_1252)))
         }
         _ => Err(format!(
-            "{}, or name its encoding with --encoding, such as {}",
+            "{}, or name its encoding with --encoding, such as windows-1252 for western Europe, or {}",
             decode(&bytes).err().unwrap_or_default(),
             if guess == WINDOWS_1252 { "windows-1251" } else { guess.name() }
         )),

@@ -8,6 +8,7 @@ use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::authn::Limit;
 use crate::authn::oauth::Failure;
+use crate::config::StoreConfig;
 use crate::pages::{self, SignOut, SignedOut, with_cookies};
 use crate::request::{Fault, Initiator, Reply, is_navigation};
 use crate::session::{ActiveSession, Scope, Usage};
@@ -90,7 +91,9 @@ pub async fn backchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> 
 /// OpenID Connect Front-Channel Logout 1.0. The answer is no page of ours, so a frame may show it.
 pub async fn frontchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (services, id) = (request.services, request.rest_of_path);
-    let provider = services.providers.get(id).ok_or_else(Fault::not_found)?;
+    let provider =
+        services.providers.get(id).filter(|provider| provider.config.frontchannel_logout);
+    let provider = provider.ok_or_else(Fault::not_found)?;
     let refused = |cause: &str| {
         Fault::bad_request("The logout request is not valid.")
             .because(format!("provider {id}: {cause}"))
@@ -99,10 +102,13 @@ pub async fn frontchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault>
         .check_logout_issuer(request.params.get("iss"))
         .map_err(|failure| refused(&failure.to_string()))?;
     let sid = request.params.get("sid").ok_or_else(|| refused("no sid was sent"))?;
-    services
-        .limiter
-        .charge(&[Limit::logouts_from(request.info.client)], request.info, None)
-        .await?;
+    // Only a store can tell a real `sid` from a made-up one, which would take up memory.
+    if request.config().session.store == StoreConfig::Cookie {
+        services
+            .limiter
+            .charge(&[Limit::logouts_from(request.info.client)], request.info, None)
+            .await?;
+    }
     if services.sessions.end_unverified_scope(Scope::ProviderSession { provider: id, sid }).await? {
         SecurityEvent::PROVIDER_LOGOUT.log(request.info, None);
     }

@@ -44,9 +44,7 @@ impl Gateway {
             rest_of_path: "",
             principal,
         };
-        if is_page {
-            request(None).remember_long_urls().await;
-        }
+        request(None).remember_long_urls().await;
         match refusal {
             Refusal::Obstacle(fault) if fault.sign_in.is_some() => {
                 // The new sign-in leads back to this page.

@@ -19,7 +19,7 @@ impl Import {
     pub(super) fn condition(&mut self, provider: &str, imported: &Provider) -> Option<Value> {
         let mut needs = vec![self.by_address(imported)];
         if imported.refuses_unverified {
-            let unverified = map! { "email_verified" => vec!["false", "False", "FALSE", "0"] };
+            let unverified = map! { "email_verified" => vec!["false", "False", "FALSE", "0", "f", "F", "no", "No", "NO"] };
             needs.push(vec![map! { "not" => map! { "claims" => unverified } }]);
         }
         needs.extend(self.by_group(provider));
@@ -112,7 +112,8 @@ impl Import {
                 groups.extend(
                     self.settings.list("allowed_roles").iter().map(|role| format!("role:{role}")),
                 );
-                if groups.is_empty() {
+                if groups.is_empty() && self.settings.has("keycloak_groups") {
+                    self.to_do.push("keycloak-oidc ignored keycloak_groups, and they are required now. Have Keycloak send a groups claim, or take them out of `require`.".into());
                     groups = self.settings.list("keycloak_groups");
                 }
             }
@@ -167,6 +168,8 @@ impl Import {
     fn on_github(&mut self) -> Option<Choices> {
         let [org, teams, repo] =
             ["github_org", "github_team", "github_repo"].map(|key| self.settings.text(key));
+        // With an organisation, oauth2-proxy does not look at the repository.
+        let repo = if org.is_some() { None } else { repo };
         let users = self.settings.list("github_users");
         let groups: Vec<_> = match (&org, &teams) {
             (None, None) if users.is_empty() && repo.is_none() => return None,

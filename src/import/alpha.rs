@@ -154,7 +154,7 @@ impl Node {
         Source {
             uri: if is_static { "static://".into() } else { uri },
             path: self.text("path"),
-            rewrite: self.text("rewriteTarget"),
+            rewrite: self.text("rewriteTarget").map(|target| target.replace("$$", "$")),
             keeps_host: self.text("passHostHeader").is_none_or(|value| value != "false"),
             timeout: self.text("timeout"),
         }

@@ -295,8 +295,9 @@ impl Import {
             .find(|claim| claim != "email");
         claims.extend(other_email.as_ref().map(|claim| ("email".into(), plain(claim).into())));
         self.copy(&mut claims, &[("oidc_groups_claim", "groups")]);
-        if let Some(claim) =
-            other_email.as_deref().filter(|claim| !claim.contains("mail") && kind != "gitlab")
+        if let Some(claim) = other_email
+            .as_deref()
+            .filter(|claim| !["mail", "emails.0"].contains(claim) && kind != "gitlab")
         {
             provider.email = format!("{{claims.{}}}", plain(claim));
             provider.id_claim = Some(plain(claim));
@@ -316,6 +317,9 @@ impl Import {
         provider.refuses_unverified = !takes_unverified && entry["type"] == "oidc";
         if takes_unverified || provider.refuses_unverified {
             entry.insert("trust_email".into(), true.into());
+        }
+        if kind == "adfs" && other_email.is_none() {
+            self.to_do.push("If AD FS sends `upn` and no `email`, set `claims: { email: upn }`, or no address rule will match.".into());
         }
         // AD FS refuses its own tokens there.
         if self.settings.switch("skip_claims_from_profile_url", false) || kind == "adfs" {

@@ -143,7 +143,10 @@ impl Settings {
     /// Every setting that is still unread, with its values as one text.
     pub fn overview(&self) -> BTreeMap<String, String> {
         let text = |given: &Given| match given {
-            Given::Detached(values) if values.is_empty() => "true".into(),
+            // A switch is on whatever follows it.
+            Given::Detached(values) if values.last().is_none_or(|value| value == "false") => {
+                "true".into()
+            }
             Given::Texts(values) | Given::List(values) | Given::Detached(values) => {
                 values.join(",")
             }
@@ -159,8 +162,14 @@ impl Settings {
 /// Before version 5, flags had one dash. A secret can start with one too.
 fn is_flag(word: &str) -> bool {
     let name = |flag: &str| key_of(flag.split('=').next().unwrap_or_default());
-    word.starts_with("--")
-        || word.strip_prefix('-').is_some_and(|flag| options::is_known(&name(flag)))
+    let looks_like_a_name = |name: &str| {
+        name.contains('_') && name.bytes().all(|b| b.is_ascii_lowercase() || b == b'_')
+    };
+    let is_name = |flag: &str| {
+        options::is_known(&name(flag))
+            || looks_like_a_name(&flag.split('=').next().unwrap_or_default().replace('-', "_"))
+    };
+    word.starts_with("--") || word.strip_prefix('-').is_some_and(is_name)
 }
 
 /// Kubernetes sets these for a service that is named oauth2-proxy.

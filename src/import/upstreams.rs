@@ -57,6 +57,12 @@ impl Import {
             (std::cmp::Reverse(upstream.pattern.segments.len()), upstream.pattern.open_ended)
         });
         let is_proxy = sources.iter().any(|source| address_of(&source.uri).is_some());
+        if is_proxy && sources.iter().any(|source| source.uri.starts_with("static:")) {
+            self.lose(
+                "upstreams",
+                "Doorward gives no fixed answers, so the paths of a static upstream are closed",
+            );
+        }
         if is_proxy { all } else { Vec::new() }
     }
 
@@ -86,8 +92,18 @@ impl Import {
                     ),
                     None => {
                         self.lose("rewriteTarget", format!("only a prefix can be taken off, so the paths of `{path}` are closed"));
-                        let closed =
-                            patterns::from_regex(path).into_iter().flat_map(|found| found.patterns);
+                        // An expression that no pattern can say is closed from its last literal slash on.
+                        let literal = path
+                            .trim_start_matches('^')
+                            .split(|c| "\\.+*?()|[]{}$".contains(c))
+                            .next()
+                            .unwrap_or_default();
+                        let folder =
+                            format!("^{}/", literal.rsplit_once('/').unwrap_or_default().0);
+                        let closed = patterns::from_regex(path)
+                            .or_else(|| patterns::from_regex(&folder))
+                            .into_iter()
+                            .flat_map(|found| found.patterns);
                         return closed
                             .map(|pattern| Upstream { pattern, target: None, strip_prefix: None })
                             .collect();
@@ -128,7 +144,14 @@ impl Import {
 
 fn address_of(uri: &str) -> Option<String> {
     if uri.contains(VARIABLE) {
-        return Some(uri.trim_end_matches('/').into());
+        let (scheme, rest) = uri.split_once("://").unwrap_or(("", uri));
+        // As for any URL, only the origin counts. A password in it must not be copied.
+        let host = rest.split('/').next()?.rsplit('@').next()?;
+        return match scheme {
+            "" => Some(host.into()),
+            "http" | "https" => Some(format!("{scheme}://{host}")),
+            _ => None,
+        };
     }
     let url = Url::parse(uri).ok()?;
     match url.scheme() {

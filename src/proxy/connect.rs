@@ -38,11 +38,11 @@ impl Connector {
             .max_buf_size(BUFFER_BYTES)
             // Small servers compare header names letter for letter.
             .title_case_headers(true)
-            // Browsers take all of these. The client never sees them, since the answer is written anew.
+            // Browsers take these. A line that is no header stays an error: it may be a broken length.
+            // The client never sees them, since the answer is written anew.
             .max_headers(MAX_ANSWER_FIELDS)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
-            .ignore_invalid_headers_in_responses(true)
             .handshake(self.open("http/1.1").await?);
         let (sender, connection) = handshake.await.map_err(|error| self.down(&error))?;
         tokio::spawn(connection.with_upgrades());

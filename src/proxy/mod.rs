@@ -118,7 +118,9 @@ impl Proxy {
         let (mut head, body) = response.into_parts();
         label_transfer_codings(&mut head)?;
         self.scrubber.response(&mut head.headers);
-        if let Some(prefix) = &route.forwarding.strip_prefix {
+        if let Some(prefix) = &route.forwarding.strip_prefix
+            && route.forwarding.rewrite_redirects
+        {
             let app =
                 App { upstream: pool.upstream(), send_host: route.forwarding.send_host.as_ref() };
             add_prefix_to_locations(&mut head.headers, &prefix.0, &self.own_prefix, app, info);

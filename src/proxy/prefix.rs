@@ -19,8 +19,13 @@ pub fn add_slash_to_bare_prefix(head: &Parts, forwarding: &Forwarding) -> Option
     let (prefix, path) = (forwarding.strip_prefix.as_ref()?, head.uri.path());
     let is_bare = path.matches('/').count() == prefix.0.matches('/').count();
     let query = head.uri.query().map_or(String::new(), |query| format!("?{query}"));
-    (is_bare && matches!(head.method, Method::GET | Method::HEAD))
-        .then(|| format!("{path}/{query}"))
+    // A default nginx would answer a longer redirect with a 502.
+    let fits = path.len() + query.len() < 3700;
+    (is_bare
+        && fits
+        && forwarding.rewrite_redirects
+        && matches!(head.method, Method::GET | Method::HEAD))
+    .then(|| format!("{path}/{query}"))
 }
 
 /// An address that is below `prefix` or `own_prefix` already is left alone: the app knows where it

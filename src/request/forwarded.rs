@@ -24,7 +24,10 @@ pub fn apply_forwarded_headers(
     // Each proxy appends the peer it saw, so the first untrusted address from the right is the
     // client. The client can forge whatever stands left of it, so that is dropped.
     let mut chain = vec![info.client];
-    for item in list_items(headers, X_FORWARDED_FOR).rev() {
+    // Some proxies separate their list with spaces.
+    let items =
+        list_items(headers, X_FORWARDED_FOR).flat_map(|item| item.split(|&byte| byte == b' '));
+    for item in items.filter(|item| !item.is_empty()).rev() {
         if !is_within(info.client, trusted) {
             break;
         }
@@ -55,13 +58,20 @@ pub fn apply_forwarded_headers(
 /// Proxies add a port, brackets, quotes, a zone, or the `for=` of RFC 7239. `None` for what they
 /// write in place of an address, such as `unknown`, `_hidden` or `unix:`.
 fn address(item: &[u8]) -> Option<IpAddr> {
-    // A list that is separated by spaces is read like one with commas: the last item counts.
-    let text = str::from_utf8(item).ok()?.rsplit(' ').next()?;
-    let text = text.strip_prefix("for=").unwrap_or(text).trim_matches('"');
+    let text = str::from_utf8(item).ok()?.split(';').next()?;
+    let text = match text.split_once('=') {
+        Some((name, value)) if name.eq_ignore_ascii_case("for") => value.trim_matches('"'),
+        _ => text.trim_matches('"'),
+    };
     let text = text.strip_prefix('[').map_or(Some(text), |rest| rest.split(']').next())?;
     let text = text.split('%').next()?;
-    let without_port =
-        || text.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok())?.0.parse().ok();
+    let without_port = || {
+        text.rsplit_once(':')
+            .filter(|(_, port)| port.parse::<u16>().is_ok() || port.starts_with('_'))?
+            .0
+            .parse()
+            .ok()
+    };
     text.parse().ok().or_else(without_port).map(|address: IpAddr| address.to_canonical())
 }
 

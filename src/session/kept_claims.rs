@@ -158,6 +158,7 @@ fn mapping_of(provider: &OAuthConfig) -> String {
         vec![json!([map.groups, map.email, map.email_verified, provider.trust_email])];
     settings.extend(map.subject.as_ref().map(|subject| json!({ "subject": subject })));
     settings.extend(map.groups_separator.as_ref().map(|text| json!({ "groups_separator": text })));
+    settings.extend((!provider.userinfo).then(|| json!({ "userinfo": false })));
     if let Flavor::Google { hosted_domains } = &provider.flavor {
         settings.push(json!({ "hosted_domains": hosted_domains }));
     }

@@ -261,8 +261,8 @@ export async function testSessionLife(t, provider, { hasRole }) {
 
     assert.deepEqual([page.status, page.url], [200, `${url}/vault?box=3`]);
     assert.deepEqual(
-      calls('authorization_endpoint').map(({ params }) => params.prompt),
-      [undefined, 'login'],
+      calls('authorization_endpoint').map(({ params }) => /\blogin\b/.test(params.prompt ?? '')),
+      [false, true],
     );
   });
 

@@ -144,8 +144,12 @@ async fn it_lets_in_whom_the_original_did_and_nobody_else() {
         ),
         ("--email-domain=* --provider=gitlab --gitlab-project=a/b", &[(ana, "deny")]),
         (
-            "--email-domain=* --provider=github --github-repo=a/b --github-org=a",
+            "--email-domain=* --provider=github --github-repo=a/b",
             &[("GET / --email a@b.c --group a", "deny")],
+        ),
+        (
+            "--email-domain=* --provider=github --github-repo=a/b --github-org=a",
+            &[("GET / --email a@b.c --group a", "allow"), (ana, "deny")],
         ),
         (
             "--email-domain=* --provider=github --github-org=acme --github-team=ops,dev --github-user=bo",

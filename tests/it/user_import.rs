@@ -74,6 +74,10 @@ async fn a_column_that_may_decide_who_gets_in_is_never_ignored_unasked() {
         "State",
         "Account expires",
         "Пароль",
+        "userAccountControl",
+        "Account (disabled)",
+        "Can log in",
+        "Password (SHA-1)",
     ]
     .into_iter()
     .enumerate()
@@ -86,6 +90,7 @@ async fn a_column_that_may_decide_who_gets_in_is_never_ignored_unasked() {
         "email,status\na@example.com,on leave",
         "email,enabled\na@example.com",
         "email,status\na@example.com,yes",
+        "username,notes\nana,\"new\nbo,x",
     ] {
         import(&site, file, "").await.assert(1, "row 2: ");
     }

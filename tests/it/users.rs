@@ -63,7 +63,10 @@ async fn mistakes_are_named() {
 #[tokio::test]
 async fn bcrypt_hashes_work_and_are_upgraded() {
     let site = Site::start().await;
-    site.world.write("htpasswd", format!("# team\nana:{BCRYPT}\r\n\nbo@example.com:{BCRYPT}"));
+    site.world.write(
+        "htpasswd",
+        format!("# format: user, hash, name\nana:{BCRYPT}\r\n\nbo@example.com:{BCRYPT}"),
+    );
     assert_eq!(site.manage("import htpasswd").await, "2 users imported\n");
     let has_argon = || {
         String::from_utf8_lossy(

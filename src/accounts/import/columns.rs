@@ -53,7 +53,8 @@ const HEADINGS: &[(&str, Column)] = &[
 /// Parts of the words for groups, passwords and disabled accounts, in the usual languages.
 const DOUBTFUL: &str = "group grup groep role roll team member admin permis access \
     pass pwd hash secret kennwort wachtwoord contrase senha \
-    disab enab suspend lock activ aktiv actif status statu state estado delet archiv expir terminat banned sperr valid";
+    disab enab suspend lock activ aktiv actif status statu state estado delet archiv expir terminat banned sperr valid \
+    control allow signin login logon revok remov provision bloq habilit actief credential";
 
 impl Column {
     /// `is_entra` says whether the file is Entra's, where `state` is part of the postal address.
@@ -63,21 +64,31 @@ impl Column {
         let (title, note) = heading.split_at(heading.find(['[', '(']).unwrap_or(heading.len()));
         let key = if note.starts_with("[userprincipalname]") { "userprincipalname" } else { title };
         let key: String = key.chars().filter(|c| c.is_alphanumeric()).collect();
-        if let Some((_, column)) =
-            HEADINGS.iter().find(|(names, _)| names.split_whitespace().any(|name| name == key))
-        {
-            return *column;
+        let known =
+            HEADINGS.iter().find(|(names, _)| names.split_whitespace().any(|name| name == key));
+        match known.map(|(_, column)| *column) {
+            // A note such as `(SHA-1)` changes what the column holds.
+            Some(Self::Password)
+                if !["", "[required]", "[passwordprofile] required"].contains(&note) =>
+            {
+                return Self::Doubtful;
+            }
+            Some(column) => return column,
+            None => {}
         }
+        let words = format!("{key} {note}").replace("enroll", "");
         let is_misspelled = |word: &&str| strsim::damerau_levenshtein(&key, word) <= 2;
         if heading.is_empty() {
             Self::Unnamed
         } else if note == "[read only]" && key.ends_with("limitstatus")
             || is_entra && key == "state"
+            || key.starts_with("lastsignin")
+            || key.starts_with("lastlog")
         {
             Self::Ignored
         } else if !key.is_ascii()
-            || key == "pw"
-            || DOUBTFUL.split_whitespace().any(|part| key.replace("enroll", "").contains(part))
+            || ["pw", "rol"].contains(&key.as_str())
+            || DOUBTFUL.split_whitespace().any(|part| words.contains(part))
             || ["password", "groups", "disabled"].iter().any(is_misspelled)
         {
             Self::Doubtful

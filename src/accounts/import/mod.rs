@@ -106,7 +106,8 @@ fn user(row: usize, cells: &[(Column, &str)], now: Time) -> Result<Imported, Str
                     .trim()
                     .lines()
                     .skip(1)
-                    .any(|line| line.contains([',', ';', '\t']) && line.contains('@')) => {}
+                    .any(|line| line.matches([',', ';', '\t', '|']).count() + 1 >= cells.len()) => {
+            }
             _ if cell.trim().contains('\n') => {
                 return Err("a cell has a line break; is a quote not closed?".into());
             }

@@ -94,7 +94,8 @@ impl Table {
 /// How much a row looks like headings: whether it names a login, and how many columns it names.
 fn score(record: &StringRecord) -> (bool, usize) {
     // The lines of an htpasswd file have a colon, or are comments.
-    let plain = record.iter().filter(|cell| !cell.contains([':', '#']));
+    let is_comment = record.get(0).is_some_and(|first| first.starts_with("# "));
+    let plain = record.iter().filter(|cell| !is_comment && !cell.contains([':', '#']));
     let known: Vec<_> =
         plain.map(|cell| Column::of(cell, false)).filter(|column| column.is_read()).collect();
     (known.iter().any(|column| column.is_login()), known.len())

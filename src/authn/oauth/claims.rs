@@ -135,12 +135,19 @@ fn group_names(value: &Value, separator: Option<&str>) -> Vec<String> {
     match (value, separator) {
         // `{ "admin": false }` says that the user is no admin.
         (Value::Object(map), _) => {
-            map.iter().filter(|(_, value)| **value != false).map(|(name, _)| name.clone()).collect()
+            map.iter().filter(|(_, value)| !says_no(value)).map(|(name, _)| name.clone()).collect()
         }
         (Value::String(all), Some(separator)) => {
             all.split(separator).map(|name| name.trim().into()).collect()
         }
         _ => texts(Some(value)).collect(),
+    }
+}
+
+fn says_no(value: &Value) -> bool {
+    match claim_text(value) {
+        Some(text) => ["", "0", "false"].iter().any(|no| text.eq_ignore_ascii_case(no)),
+        None => !value.is_object() && is_empty_claim(value),
     }
 }
 

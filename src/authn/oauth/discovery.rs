@@ -70,19 +70,21 @@ pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failur
     })
 }
 
-/// Whether `source` is the issuer's own server under a name that browsers cannot reach. If it is
-/// not, the provider has its pages on another host than its issuer, as Entra v1 and B2C do.
-fn is_inner_address(source: &Url, issuer: &Url) -> bool {
-    const PRIVATE_ENDINGS: [&str; 6] =
-        [".internal", ".local", ".svc", ".lan", ".consul", ".localhost"];
-    let has_public_name = source.domain().is_some_and(|name| {
-        name.contains('.') && !PRIVATE_ENDINGS.iter().any(|ending| name.ends_with(ending))
-    });
-    let is_public = source.scheme() == "https" && source.port().is_none() && has_public_name;
-    !is_public && source.path().starts_with(issuer.path().trim_end_matches('/'))
-}
-
 impl Document {
+    /// Whether `source` is the issuer's own server under a name that browsers cannot reach. If it is
+    /// not, the provider has its pages on another host than its issuer, as Entra v1 and B2C do.
+    fn is_inner_address(&self, source: &Url, issuer: &Url) -> bool {
+        const PRIVATE_ENDINGS: [&str; 6] =
+            [".internal", ".local", ".svc", ".lan", ".consul", ".localhost"];
+        let has_public_name = source.domain().is_some_and(|name| {
+            name.contains('.') && !PRIVATE_ENDINGS.iter().any(|ending| name.ends_with(ending))
+        });
+        let is_public = source.scheme() == "https" && source.port().is_none() && has_public_name;
+        let authorize = self.authorization_endpoint.as_deref().and_then(|url| Url::parse(url).ok());
+        let is_below_issuer =
+            |url: &Url| url.path().starts_with(issuer.path().trim_end_matches('/'));
+        !is_public && authorize.iter().chain([source]).any(is_below_issuer)
+    }
     /// In a container network, browsers reach the provider at the issuer's address and the gateway
     /// at the one that the metadata came from, so each endpoint is moved to its caller's side.
     fn endpoints(&self, source: &Url) -> Endpoints {
@@ -97,7 +99,7 @@ impl Document {
             Url::parse(&format!("{}{}", &to[..Position::BeforePath], &url[Position::BeforePath..]))
                 .ok()
         };
-        let for_browsers = if is_inner_address(source, &issuer) { &issuer } else { source };
+        let for_browsers = if self.is_inner_address(source, &issuer) { &issuer } else { source };
         Endpoints {
             authorize: moved(&self.authorization_endpoint, source, for_browsers),
             logout: moved(&self.end_session_endpoint, source, for_browsers),

@@ -6,7 +6,7 @@ use super::discovery::Metadata;
 use super::keys::Presenter;
 use super::{Failure, Provider, entra, facebook, github, invalid, jwt, text};
 use crate::claims::{
-    Claims, claim, has_value, is_empty_claim, is_under, merge_claims, not_replaced,
+    Claims, claim, has_value, is_empty_claim, is_under, merge_claims, not_replaced, remove_claim,
 };
 use crate::config::Flavor;
 use crate::secret::Secret;
@@ -52,6 +52,10 @@ impl Provider {
                 (Some(_), None) => more.retain(|key, _| !is_under(flag, key)),
                 _ => {}
             }
+        }
+        // Merged field by field, a map of groups would keep one that userinfo has withdrawn.
+        for name in map.names().filter(|name| has_value(&more, name)) {
+            remove_claim(&mut claims, name);
         }
         let mut fetched: Vec<_> = more.keys().cloned().collect();
         let mut from_id_token = not_replaced(&claims, &more);

@@ -98,6 +98,8 @@ pub struct ProviderFile {
     pub ca: Option<At<String>>,
     /// Go on to the provider's logout at sign-out. Default: `true`.
     pub logout: Option<bool>,
+    /// Accept the provider's front-channel logout. Default: `true` for `entra`, else `false`.
+    pub frontchannel_logout: Option<bool>,
     /// Revoke the refresh token at sign-out. Default: `true`.
     pub revoke: Option<bool>,
     /// The longest time between refreshes, however long tokens last. Default: `1h`.
@@ -213,10 +215,15 @@ impl ProviderFile {
                 "allow" | "deny" | "lifetime" | "same_browser" => self.r#type == EmailLink,
                 "min_length" | "refuse_common" | "require_classes" => self.r#type == Password,
                 _ if matches!(self.r#type, EmailLink | Password) => false,
-                "issuer" | "discovery_url" | "jwks_url" | "mfa_acr" | "bearer" | "nonce"
-                | "userinfo" | "trusted_audiences" => {
-                    !matches!(self.r#type, Oauth2 | Github | Facebook)
-                }
+                "issuer"
+                | "discovery_url"
+                | "jwks_url"
+                | "mfa_acr"
+                | "bearer"
+                | "nonce"
+                | "userinfo"
+                | "trusted_audiences"
+                | "frontchannel_logout" => !matches!(self.r#type, Oauth2 | Github | Facebook),
                 "url" => matches!(self.r#type, Github | Gitlab | Keycloak | Entra),
                 "api_url" => matches!(self.r#type, Github | Entra),
                 "realm" => self.r#type == Keycloak,

@@ -63,6 +63,7 @@ pub struct OAuthConfig {
     pub bearer_audiences: Vec<String>,
     pub ca: Vec<CertificateDer<'static>>,
     pub logout: bool,
+    pub frontchannel_logout: bool,
     pub revoke: bool,
     pub refresh_interval: Duration,
     pub outage_grace: Duration,
@@ -182,6 +183,9 @@ impl OAuthConfig {
             groups: file.claims.groups.map_or_else(|| vec![preset.groups.into()], |names| names.0),
         };
         Some(Self {
+            frontchannel_logout: file
+                .frontchannel_logout
+                .unwrap_or(matches!(preset.flavor, Flavor::Entra { .. })),
             flavor: preset.flavor,
             switch_account: preset.switch_account,
             sign_in_again: preset.sign_in_again,

@@ -64,7 +64,7 @@ export class Client {
   async signIn(url, { username, password }) {
     const page = await this.navigate(url);
     assert.match(page.text, /type="password"/, `no login form at ${page.url}:\n${page.text}`);
-    const action = page.text.match(/<form[^>]* action="([^"]*)"/)[1].replaceAll('&amp;', '&');
+    const action = page.text.match(/<form[^>]* action="([^"]*)"/)[1].replaceAll('&amp;', '&').replaceAll('&#x2f;', '/');
     return this.navigate(new URL(action, page.url), { form: { username, password } });
   }
 }

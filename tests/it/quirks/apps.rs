@@ -44,7 +44,8 @@ async fn an_untidy_answer_passes_if_its_framing_is_clear() {
         ("X-A: b\r\n".repeat(900), 200),
         ("X-A : b\r\n".into(), 200),
         ("X-A:\r\n b\r\n".into(), 200),
-        ("no colon\r\nX-A: b\n".into(), 200),
+        ("X-A: b\n".into(), 200),
+        ("Transfer-Encoding: chunked\x01\r\n".into(), 502),
         ("X-A: b\r\n".repeat(1001), 502),
         ("Content-Length : 3\r\n".into(), 502),
         ("Transfer-Encoding: chunked, chunked\r\n".into(), 502),
@@ -137,7 +138,7 @@ async fn another_upgrade_needs_its_route_to_list_it_and_is_watched() {
 
 #[tokio::test]
 async fn an_app_below_a_stripped_prefix_keeps_browsers_inside_it() {
-    let world = World::start("routes: [{ path: /st/**, strip_prefix: /st, allow: anyone }, { path: /shut/**, strip_prefix: /shut, allow: nobody }, { path: /**, allow: anyone }]").await;
+    let world = World::start("routes: [{ path: /st/**, strip_prefix: /st, allow: anyone }, { path: /own/**, strip_prefix: /own, rewrite_redirects: false, allow: anyone }, { path: /shut/**, strip_prefix: /shut, allow: nobody }, { path: /**, allow: anyone }]").await;
     let (browser, inner) = (world.browser(), format!("http://{}/graph", world.app.address));
     for (path, name, given, passed_on) in [
         ("/st/", "location", "/graph?a", "/st/graph?a"),
@@ -156,6 +157,8 @@ async fn an_app_below_a_stripped_prefix_keeps_browsers_inside_it() {
         let reply = browser.send("GET", path, &[(&format!("x-reply-{name}"), given)], "").await;
         assert_eq!(reply.header(name), Some(passed_on));
     }
+    let unchanged = browser.send("GET", "/own/", &[("x-reply-location", "/graph")], "").await;
+    assert_eq!(unchanged.location(), "/graph");
     assert_eq!(browser.open("/st?a").await.location(), "/st/?a");
     for (reply, status) in [
         (browser.open("/st/").await, 200),

@@ -61,6 +61,11 @@ async fn a_long_address_is_kept_for_a_front_and_for_a_link_to_sign_in() {
     finish(&browser, check(&browser, "traefik", "GET", "app.example.com", &url, PAGE).await).await;
     assert!(world.app.last().target == url);
 
+    let (browser, url) = (world.browser(), format!("{url}z"));
+    let login_url = browser.get(&url).await.json()["login_url"].as_str().unwrap().to_owned();
+    finish(&browser, browser.open(&login_url).await).await;
+    assert!(world.app.last().target == url);
+
     let (browser, url) = (world.browser(), format!("{url}y"));
     finish(&browser, browser.open(&format!("/_auth/start?{}", form(&[("rd", &url)]))).await).await;
     assert!(world.app.last().target == url);

@@ -101,8 +101,9 @@ async fn form_post_finishes_only_in_the_browser_that_set_out() {
 
 #[tokio::test]
 async fn front_channel_logout_ends_the_sessions_of_its_sid() {
+    const ON: &str = "provider: { frontchannel_logout: true }";
     for store in ["cookie", "memory", "sqlite:sessions.db"] {
-        let world = World::start(&format!("session: {{ store: '{store}' }}")).await;
+        let world = World::start(&format!("{ON}\nsession: {{ store: '{store}' }}")).await;
         let browser = world.signed_in().await;
         world.wait(1);
         for (query, answer, afterwards) in [
@@ -118,6 +119,8 @@ async fn front_channel_logout_ends_the_sessions_of_its_sid() {
         }
     }
     let world = World::start("").await;
+    assert_eq!(world.browser().status("/_auth/frontchannel_logout/corp?sid=a").await, 404);
+    world.reload(ON);
     for number in 0..=200 {
         let status =
             world.browser().status(&format!("/_auth/frontchannel_logout/corp?sid={number}")).await;
@@ -205,7 +208,11 @@ async fn claims_are_found_in_lists_maps_and_joined_text() {
         ),
         (json!([{ "roles": ["a"] }, { "roles": ["b"] }]), "groups: given.roles", json!(["a", "b"])),
         (json!([{ "roles": ["a"] }, { "roles": ["b"] }]), "groups: given.1.roles", json!(["b"])),
-        (json!({ "a": { "1": "org" }, "b": true, "c": false }), "groups: given", json!(["a", "b"])),
+        (
+            json!({ "a": { "1": "org" }, "b": true, "c": false, "d": "false", "e": null, "f": 0 }),
+            "groups: given",
+            json!(["a", "b"]),
+        ),
         (json!("a, b,"), "groups: given, groups_separator: ','", json!(["a", "b"])),
         (json!("a, b"), "groups: given", json!(["a, b"])),
     ] {
@@ -230,6 +237,17 @@ async fn claims_are_found_in_lists_maps_and_joined_text() {
             json!({ "sub": "ana", "teams": [{ "id": "ops" }, { "id": team }] });
         assert_eq!(world.browser().visit("/").await.status, status);
     }
+}
+
+#[tokio::test]
+async fn userinfo_replaces_a_map_of_groups_whole_and_turning_it_off_ends_sessions() {
+    let world = World::start("").await;
+    world.provider.set().id_token = json!({ "groups": { "staff": true, "other": true } });
+    world.provider.set().userinfo = json!({ "groups": { "other": true } });
+    let browser = world.signed_in().await;
+    assert_eq!(browser.status("/").await, 403);
+    world.reload("provider: { userinfo: false }");
+    assert_eq!([browser.status("/").await, world.signed_in().await.status("/").await], [401, 200]);
 }
 
 #[tokio::test]
