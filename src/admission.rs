@@ -155,6 +155,12 @@ impl AdmissionControl {
                 })?;
             }
         }
+        let base = &self.config.base_path;
+        if !base.is_empty() && self.config.has_base_path(&request.host.name()) {
+            let target =
+                Target { method, host: &request.host.name(), path: "", client: request.client };
+            self.policy.add_other_spellings(&mut matches, base, target);
+        }
         Ok(matches)
     }
 

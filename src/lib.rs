@@ -6,6 +6,7 @@ mod accounts;
 mod admission;
 mod authn;
 mod background_tasks;
+mod certificates;
 mod claims;
 mod cli;
 mod clock;

@@ -34,6 +34,10 @@ impl Accounts {
         self.database.rows(query).await?.iter().map(read).collect()
     }
 
+    pub async fn has_any(&self) -> Result<bool, StoreError> {
+        Ok(self.one(Statement::new("SELECT * FROM doorward_accounts LIMIT 1")).await?.is_some())
+    }
+
     /// Adds all or none. The inner error is the index of the first whose address or name is taken.
     pub async fn add(&self, accounts: &[Account]) -> Result<Result<(), usize>, StoreError> {
         const INSERT: &str = "INSERT INTO doorward_accounts VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0) ON CONFLICT DO NOTHING";

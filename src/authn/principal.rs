@@ -12,7 +12,7 @@ use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Identity;
 use crate::policy::Caller;
-use crate::request::{Fault, X_API_KEY, credentials_of, single};
+use crate::request::{Fault, Host, X_API_KEY, credentials_of, single};
 use crate::session::{AccessError, ActiveSession, HeaderCache, ProviderTokens, Sessions, Usage};
 
 #[derive(Clone)]
@@ -91,6 +91,7 @@ impl Authenticator {
     pub async fn identify(
         &self,
         headers: &mut HeaderMap,
+        host: &Host,
         now: Time,
     ) -> Result<Option<Principal>, Fault> {
         let without_session = match self.header_credential(headers, now).await? {
@@ -98,7 +99,10 @@ impl Authenticator {
             HeaderCredential::Unrecognized(fault) => Some(Box::new(fault)),
             HeaderCredential::Absent => None,
         };
-        match (self.sessions.authenticate(headers, Usage::Request, now).await?, without_session) {
+        match (
+            self.sessions.authenticate(headers, host, Usage::Request, now).await?,
+            without_session,
+        ) {
             (Some(session), _) => Ok(Some(Principal::Session(session))),
             (None, Some(fault)) => Err(*fault),
             (None, None) => Ok(None),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::dry_run::DryRun;
-use super::{ConfigSource, Failed, Outcome, counted, failed, online, print};
+use super::{ConfigSource, Failed, Outcome, counted, failed, local_users, online, print};
 use crate::admission::AdmissionControl;
 use crate::config::{Config, Test};
 
@@ -25,6 +25,13 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     let (warnings, tests) = (config.warnings.0.len(), config.tests.len());
     if warnings > 0 {
         print(format_args!("{}\n", config.warnings))?;
+    }
+    // The database is no part of the file, so this does not count for --strict, and a check without
+    // secrets, which runs far from the database, leaves it out.
+    if !options.no_secrets && local_users::are_missing(&config, options.online) {
+        print(
+            "warning: the password provider has no users, so nobody can sign in with it; add one with `doorward users add you@example.com`\n",
+        )?;
     }
     run_tests(&config)?;
     if options.online {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 
 use super::dry_run::DryRun;
-use super::{ConfigSource, Outcome, bad_usage, print};
+use super::{ConfigSource, Outcome, bad_usage, local_users, print};
 use crate::admission::AdmissionControl;
 use crate::config::{
     API_KEY_PROVIDER, Allow, Case, Condition, Config, Expect, Field, Person, Route, Rule, Span,
@@ -84,12 +84,11 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
         vars.no_secrets = options.no_secrets;
         vars.masks_headers = true;
     })?);
-    let case = Case {
-        request,
-        from: options.from,
-        destination: options.destination,
-        person: options.person.map(|who| who.into_person(&config)),
-    };
+    let (mut person, mut notes) = (options.person.map(|who| who.into_person(&config)), Vec::new());
+    if let Some(person) = person.as_mut().filter(|_| !options.no_secrets) {
+        notes.extend(fill_in_local_user(person, &config));
+    }
+    let case = Case { request, from: options.from, destination: options.destination, person };
     let (dry_run, control) = (DryRun::new(&case, &config)?, AdmissionControl::new(config.clone()));
 
     let who = dry_run.identity.as_ref().map_or("a visitor".into(), |identity| identity.user());
@@ -100,6 +99,7 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
         dry_run.info.host.name(),
         dry_run.info.client
     )];
+    lines.extend(notes);
     let matches = control.matches(&dry_run.access).ok();
     for found in matches.iter().flat_map(|matches| matches.iter()) {
         let case = if found.reading.ignores_case { ", ignoring case" } else { "" };
@@ -118,6 +118,15 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     }
     let (decision, why) = dry_run.outcome(&config, &control);
     lines.push(format!("\nDecision: {decision} {why}"));
+    let needs_session = decision == Expect::Login
+        || dry_run.identity.as_ref().is_some_and(|identity| identity.provider != API_KEY_PROVIDER);
+    let no_provider = config.providers.is_empty().then(|| "there are no `providers`".into());
+    if let Some(why) = no_provider
+        .or_else(|| config.why_no_sign_in(&dry_run.info.host.name()))
+        .filter(|_| needs_session)
+    {
+        lines.push(format!("But nobody can sign in here: {why}"));
+    }
     if decision == Expect::Allow
         && let Some(route) = matches.and_then(|matches| matches.route())
     {
@@ -154,6 +163,49 @@ impl PersonOptions {
             signed_in_ago,
         }
     }
+}
+
+/// Completes a user of the password provider from the account database, and says what was found.
+/// What the flags give is kept, so that one can ask what other groups would change.
+fn fill_in_local_user(person: &mut Person, config: &Config) -> Option<String> {
+    let (provider, _) = config.password()?;
+    if person.provider.as_ref().unwrap_or(&config.providers.first()?.id) != provider {
+        return None;
+    }
+    let address = person.email.as_ref().map(Email::as_str);
+    let user = person.subject.as_deref().or(address).or(person.username.as_deref())?;
+    let account = match local_users::find(config, user) {
+        Ok(Some(account)) => account,
+        Ok(None) => {
+            return Some(format!(
+                "The account database has no user {user}, so only the flags count."
+            ));
+        }
+        Err(cause) => {
+            return Some(format!(
+                "The account database could not be read ({cause}), so only the flags count."
+            ));
+        }
+    };
+    let known = account.identity(provider);
+    let mut note = format!(
+        "The account database has {} in the groups [{}].",
+        account.login(),
+        known.groups.join(", ")
+    );
+    if account.disabled {
+        note += " The account is disabled, so it cannot sign in.";
+    }
+    person.subject = Some(known.subject);
+    person.email = person.email.take().or(known.email);
+    person.name = person.name.take().or(known.name);
+    person.username = person.username.take().or(known.username);
+    if person.groups.is_empty() {
+        person.groups = known.groups;
+    } else {
+        note += " Those of --group are used instead.";
+    }
+    Some(note)
 }
 
 fn explain_route(
@@ -255,7 +307,7 @@ fn headers(route: &Route, config: &Arc<Config>, dry_run: &DryRun) -> Vec<String>
             Some(template) if template.is_constant() && looks_secret => "<hidden>",
             _ if name == "x-request-id" => "<new for each request>",
             _ if name == "cookie" => "<signed app cookie>",
-            _ => value.to_str().unwrap_or_default(),
+            _ => str::from_utf8(value.as_bytes()).unwrap_or("<not UTF-8>"),
         };
         lines.push(format!("  {name}: {shown}"));
     }

@@ -40,7 +40,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     })
 }
 
-fn reachable(mut address: SocketAddr) -> SocketAddr {
+pub fn reachable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()

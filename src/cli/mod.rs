@@ -9,7 +9,9 @@ mod import;
 mod init;
 mod keys;
 mod listing;
+mod local_users;
 mod online;
+mod recipe;
 mod run;
 mod secret;
 mod sessions;
@@ -49,6 +51,8 @@ enum Command {
     /// Print the config that matches another gateway's
     #[command(subcommand)]
     Import(import::Command),
+    /// Print the forward-auth config for nginx, Traefik, Caddy or Envoy
+    Recipe(recipe::Options),
     /// Print the config's JSON Schema, for editors
     Schema {
         /// Print the config reference instead
@@ -92,6 +96,7 @@ pub fn main() -> ExitCode {
         Command::Explain(options) => explain::run(&source, *options),
         Command::Init(options) => init::run(&source, options),
         Command::Import(command) => import::run(&command),
+        Command::Recipe(options) => recipe::run(&source, &options),
         Command::Schema { markdown: true } => print(config::reference()),
         Command::Schema { markdown: false } => print(format_args!("{:#}", config::schema())),
         Command::Completions { shell } => completions(shell),
@@ -153,7 +158,7 @@ fn print(text: impl Display) -> Outcome {
     }
 }
 
-fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+fn block_on<T>(work: impl Future<Output = Result<T, Failed>>) -> Result<T, Failed> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(work);
     // A name lookup that hangs must not keep the process alive.

@@ -13,7 +13,7 @@ use super::yaml::{At, Parsed, did_you_mean};
 
 /// The files that a folder of templates can replace or, for the last, add.
 pub const TEMPLATE_NAMES: &str = "layout.html icons.html notice.html fields.html account.html ask_for_mail.html \
-    change_password.html confirm_link.html denied.html enrol.html message.html onward.html recovery_codes.html \
+    change_password.html confirm_link.html denied.html enrol.html launcher.html message.html onward.html recovery_codes.html \
     second_factor.html sign_in.html sign_out.html signed_out.html verify.html mail.html mail.txt custom.css";
 /// The logo is part of every page.
 const MAX_LOGO_BYTES: u64 = 256 * 1024;
@@ -46,26 +46,29 @@ pub struct BrandingFile {
 
 impl BrandingFile {
     pub fn check(self, checker: &mut Checker) -> Branding {
-        if let Some(name) = self
-            .name
-            .as_ref()
-            .filter(|name| name.chars().count() > 100 || name.contains(char::is_control))
-        {
-            checker.error(name.place, "a name has up to 100 characters, on one line");
-        }
         Branding {
-            name: self.name.map(|name| name.value),
-            logo: self.logo.and_then(|path| {
-                let logo = logo(&checker.watch(&path));
-                checker.take(path.place, logo)
-            }),
+            name: self.name.map(|name| check_name(name, checker)),
+            logo: self.logo.and_then(|path| image(&path, checker)),
             color: self.color.map(|color| color.0),
             templates: self.templates.map(|folder| templates(&folder, checker)).unwrap_or_default(),
         }
     }
 }
 
-fn logo(path: &std::path::Path) -> Result<String, String> {
+pub fn check_name(name: At<String>, checker: &mut Checker) -> String {
+    if name.chars().count() > 100 || name.contains(char::is_control) {
+        checker.error(name.place, "a name has up to 100 characters, on one line");
+    }
+    name.value
+}
+
+/// The file as a `data:` URL.
+pub fn image(path: &At<String>, checker: &mut Checker) -> Option<String> {
+    let read = read_image(&checker.watch(path));
+    checker.take(path.place, read)
+}
+
+fn read_image(path: &std::path::Path) -> Result<String, String> {
     let kind = match path.extension().and_then(|end| end.to_str()).unwrap_or_default().to_ascii_lowercase().as_str() {
         "svg" => "svg+xml".into(),
         "jpg" => "jpeg".into(),
@@ -74,7 +77,7 @@ fn logo(path: &std::path::Path) -> Result<String, String> {
     };
     let unreadable = |error| format!("{}: cannot be read: {error}", path.display());
     if std::fs::metadata(path).map_err(unreadable)?.len() > MAX_LOGO_BYTES {
-        return Err("the logo is larger than 256 KiB".into());
+        return Err("the image is larger than 256 KiB".into());
     }
     Ok(format!(
         "data:image/{kind};base64,{}",

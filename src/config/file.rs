@@ -19,6 +19,7 @@ use super::condition::{ConditionFile, Scope, check_roles};
 use super::forward_auth::Front;
 use super::forwarding::Upstreams;
 use super::headers::{HeadersFile, SettableName, check_headers, check_passed, over_defaults};
+use super::hosts::is_below;
 use super::limits::LimitsFile;
 use super::log::LogConfig;
 use super::mail::MailFile;
@@ -27,9 +28,9 @@ use super::report::Report;
 use super::routes::{RequirementFile, RouteFile, Rules};
 use super::session::SessionFile;
 use super::settings::Config;
-use super::tls::KeyPairFile;
+use super::tls::TlsFile;
 use super::upstream::{UpstreamSource, check_upstream};
-use super::values::{Listen, Network, PlainPath};
+use super::values::{Listen, Network, PlainPath, PublicUrl};
 use super::yaml::{At, List, Ordered, Parsed, Place};
 use crate::request::Origin;
 
@@ -40,14 +41,14 @@ pub const PREFIX: &str = "/_auth";
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a map of settings, starting with `public_url: …`")]
 pub struct ConfigFile {
-    /// The address that people open in their browser.
-    public_url: Parsed<Origin>,
+    /// The address that people open in their browser, and where they sign in. It may have a path.
+    public_url: Parsed<PublicUrl>,
     /// The app, for every route that names no other.
     upstream: Option<UpstreamSource>,
     /// Where to accept connections. Default: `0.0.0.0:4180`.
     listen: Option<Parsed<Listen>>,
-    /// Serve HTTPS with this certificate. The files are read again when they change.
-    tls: Option<KeyPairFile>,
+    /// Serve HTTPS, with certificates from files or from an ACME authority.
+    tls: Option<At<TlsFile>>,
     /// Threads that serve requests. Default: as many as the CPU quota allows.
     workers: Option<NonZeroU16>,
     /// Client connections at one time. Default: `20000`.
@@ -113,7 +114,7 @@ struct AdminFile {
 
 impl ConfigFile {
     pub fn check(self, checker: &mut Checker) -> Config {
-        let public_url = self.public_url.0;
+        let PublicUrl(public_url, base_path) = self.public_url.0;
         if let Some(prefix) = self.prefix.as_ref().filter(|prefix| prefix.0.0 == "/") {
             checker.error(
                 prefix.place,
@@ -121,6 +122,8 @@ impl ConfigFile {
             );
         }
         let prefix = self.prefix.map_or(PREFIX.into(), |prefix| prefix.value.0.0);
+        let prefix =
+            if is_below(&prefix, &base_path) { prefix } else { base_path.clone() + &prefix };
         let session = self.session.check(&public_url, &prefix, checker);
 
         let all_providers_known = self
@@ -215,7 +218,7 @@ impl ConfigFile {
             text: None,
             trusted_proxies: self.trusted_proxies.into_iter().map(|network| network.0.0).collect(),
             trusted_origins: self.trusted_origins.into_iter().map(|origin| origin.0).collect(),
-            tls: self.tls.and_then(|pair| pair.check(checker)),
+            tls: self.tls.map(|file| file.value.check(file.place, &public_url, listen, checker)),
             forward_auth: self.forward_auth.map(|front| front.value),
             workers: self.workers.map(|count| count.get().into()),
             max_connections: self.max_connections.map_or(20_000, |count| count.get() as usize),
@@ -233,6 +236,7 @@ impl ConfigFile {
             claims_in_use: std::mem::take(&mut checker.claims_in_use),
             rules: Arc::new(Rules { roles, require, routes }),
             public_url,
+            base_path,
             prefix,
             session,
             providers,

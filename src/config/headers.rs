@@ -3,10 +3,12 @@
 use std::str::FromStr;
 
 use http::HeaderName;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::checker::Checker;
 use super::values::{Piece, pieces};
-use super::yaml::{At, Nullable, Ordered, Parsed, did_you_mean};
+use super::yaml::{At, Nullable, Ordered, Parsed, ShortOr, did_you_mean};
 use crate::request::{fold_header_name, is_well_known_identity_header};
 
 const DEFAULT_HEADERS: [(&str, Field); 5] = [
@@ -22,6 +24,56 @@ pub struct Header {
     pub name: HeaderName,
     /// None drops the header.
     pub value: Option<Template>,
+    pub format: ValueFormat,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ValueFormat {
+    pub encoding: Encoding,
+    /// `None` for a comma, which is then escaped only in the items of a list.
+    pub separator: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Encoding {
+    #[default]
+    Percent,
+    Utf8,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct HeaderFile {
+    /// Text with placeholders, such as `"{name}"`.
+    value: Parsed<Template>,
+    /// How characters outside ASCII are sent. Default: `percent`.
+    #[serde(default)]
+    encoding: Encoding,
+    /// What stands between the items of a list. Default: a comma.
+    separator: Option<At<String>>,
+}
+
+impl HeaderFile {
+    fn check(self, checker: &mut Checker) -> (Template, ValueFormat) {
+        // An escape is made of `%`, digits and letters, so those could not be escaped.
+        let is_sign = |b: u8| b == b' ' || b.is_ascii_punctuation() && b != b'%';
+        if let Some(separator) =
+            self.separator.as_ref().filter(|text| text.len() > 4 || !text.bytes().all(is_sign))
+        {
+            checker.error(
+                separator.place,
+                "a separator is up to four signs or spaces, such as \"|\", and not %",
+            );
+        }
+        (
+            self.value.0,
+            ValueFormat {
+                encoding: self.encoding,
+                separator: self.separator.map(|text| text.value),
+            },
+        )
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -58,12 +110,20 @@ const NAMED: [(&str, Field); 11] = [
     ("assertion", Field::Assertion),
 ];
 
-pub type HeadersFile = Ordered<At<Parsed<SettableName>>, Nullable<Parsed<Template>>>;
+pub type HeadersFile =
+    Ordered<At<Parsed<SettableName>>, Nullable<ShortOr<Parsed<Template>, HeaderFile>>>;
 
 pub fn check_headers(file: HeadersFile, checker: &mut Checker) -> Vec<Header> {
     let mut headers: Vec<Header> = Vec::new();
     for (At { place, value: name }, value) in file.0 {
-        let header = Header { name: name.0.0, value: value.0.map(|template| template.0) };
+        let (value, format) = value
+            .0
+            .map(|given| match given {
+                ShortOr::Short(template) => (template.0, ValueFormat::default()),
+                ShortOr::Long(file) => file.check(checker),
+            })
+            .unzip();
+        let header = Header { name: name.0.0, value, format: format.unwrap_or_default() };
         if headers.iter().any(|earlier| earlier.name == header.name) {
             checker.error(place, format!("header {} is given twice; keep one", header.name));
         }
@@ -103,6 +163,7 @@ pub fn over_defaults(own: Vec<Header>) -> Vec<Header> {
     let defaults = DEFAULT_HEADERS.map(|(name, field)| Header {
         name: HeaderName::from_static(name),
         value: Some(Template(vec![field])),
+        format: ValueFormat::default(),
     });
     let mut headers: Vec<_> = defaults
         .into_iter()

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::app::AppName;
 use super::checker::Checker;
 use super::condition::{Condition, ConditionFile, Role, Scope};
 use super::forwarding::{Forwarding, Size, UpgradeName, Upstreams, check_prefix};
@@ -45,6 +46,7 @@ pub enum Allow {
 #[derive(Debug)]
 pub struct Route {
     pub rule: Rule,
+    pub app: Option<AppName>,
     pub pattern: Pattern,
     pub methods: Vec<Method>,
     pub hosts: Vec<HostPattern>,
@@ -61,6 +63,10 @@ pub struct Route {
 pub struct RouteFile {
     /// Shown in the log and to callers who are refused. Default: the path.
     name: Option<String>,
+    /// Names the app for people: on the launcher, and on the sign-in and denied pages.
+    title: Option<At<String>>,
+    /// An SVG, PNG, JPEG, WebP or GIF file of up to 256 KiB, shown with the title.
+    icon: Option<At<String>>,
     /// A pattern of literal segments, `*`, `{name}`, `*.css` and a final `**`.
     path: Parsed<Pattern>,
     /// Limits the route to these methods. `GET` covers `HEAD`.
@@ -140,6 +146,13 @@ impl Rules {
     }
 }
 
+impl Rule {
+    /// The name, if the config gives one. The default ones would tell a visitor nothing.
+    pub fn own_name(&self) -> Option<&str> {
+        Some(self.name.as_str()).filter(|name| !name.starts_with('/') && *name != "require")
+    }
+}
+
 impl Route {
     pub fn admits_some(&self) -> bool {
         !matches!(self.rule.allow, Allow::Nobody)
@@ -191,6 +204,7 @@ impl RouteFile {
         };
         Route {
             rule,
+            app: AppName::check(self.title, self.icon, checker),
             forwarding,
             cors_preflight: self.cors_preflight,
             pattern,

@@ -23,18 +23,21 @@ use super::provider::{EmailLinkConfig, PasswordRules, ProviderConfig, ProviderKi
 use super::report::Report;
 use super::routes::{Route, Rules};
 use super::session::SessionConfig;
-use super::tls::KeyPair;
+use super::tls::TlsConfig;
 use super::upstream::Upstream;
-use crate::request::{Host, Initiator, Origin};
+use crate::request::Origin;
 
 pub struct Config {
     pub listen: SocketAddr,
     pub admin: Option<SocketAddr>,
     pub public_url: Origin,
+    /// The path of `public_url`, without a final slash. Usually empty.
+    pub base_path: String,
+    /// With `base_path` in front.
     pub prefix: String,
     pub trusted_proxies: Vec<IpNet>,
     pub trusted_origins: Vec<Origin>,
-    pub tls: Option<KeyPair>,
+    pub tls: Option<TlsConfig>,
     pub forward_auth: Option<Front>,
     pub workers: Option<usize>,
     pub max_connections: usize,
@@ -125,42 +128,6 @@ impl Config {
             ProviderKind::Password(rules) => Some((&*provider.id, rules)),
             _ => None,
         })
-    }
-
-    /// Whether the session cookie is sent to this host.
-    pub fn cookie_reaches(&self, host: &str) -> bool {
-        host == self.public_url.host || self.session.cookie.is_shared_with(host)
-    }
-
-    /// Whether the session cookie reaches this host, or a route names it. A client can send any
-    /// `Host`, so nothing is signed for others and nobody is redirected there.
-    pub fn is_own_host(&self, host: &str) -> bool {
-        self.cookie_reaches(host) || self.names_host(host)
-    }
-
-    /// Whether this is the host of `public_url`, or one in a route's `hosts`.
-    pub fn names_host(&self, host: &str) -> bool {
-        let mut named = self.rules.routes.iter().flat_map(|route| &route.hosts);
-        host == self.public_url.host || named.any(|pattern| pattern.matches(host))
-    }
-
-    /// Whether a page of another origin, and not a trusted one, sent a request to `host`.
-    pub fn distrusts(&self, initiator: &Initiator, host: &Host) -> bool {
-        match initiator {
-            Initiator::SameOrigin | Initiator::Unknown => false,
-            Initiator::CrossOrigin(None) => true,
-            // A front proxy may put its own address in `Host`, so that our own pages seem foreign.
-            // They are foreign only to the other hosts that are served here.
-            Initiator::OtherThanHost(origin)
-                if *origin == self.public_url
-                    && (host.name() == origin.host || !self.is_own_host(&host.name())) =>
-            {
-                false
-            }
-            Initiator::CrossOrigin(Some(origin)) | Initiator::OtherThanHost(origin) => {
-                !self.trusted_origins.contains(origin)
-            }
-        }
     }
 
     /// Whether the app of this route is given this claim, in a header or in its cookie.

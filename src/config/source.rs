@@ -64,6 +64,9 @@ impl ConfigSource {
     }
 
     fn text(&self) -> Result<String, Report> {
+        if !self.config.exists() {
+            return Err(unreadable(&self.config, "cannot be read, as there is no such file; write one with `doorward init`, or name yours with -c".into()));
+        }
         text::read(&self.config).map_err(|cause| unreadable(&self.config, cause))
     }
 }

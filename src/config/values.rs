@@ -148,6 +148,23 @@ impl FromStr for PlainPath {
     }
 }
 
+/// An origin, and a path that is empty or starts with a slash.
+pub struct PublicUrl(pub crate::request::Origin, pub String);
+
+impl FromStr for PublicUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (origin, path) =
+            text.split_at(text.match_indices('/').nth(2).map_or(text.len(), |(at, _)| at));
+        let origin = origin.parse()?;
+        Ok(Self(
+            origin,
+            if matches!(path, "" | "/") { String::new() } else { path.parse::<PlainPath>()?.0 },
+        ))
+    }
+}
+
 pub enum Piece<'t> {
     Text(String),
     Placeholder(&'t str),

@@ -1,6 +1,7 @@
 //! Settings that work, but are probably not what was meant.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -12,7 +13,8 @@ use super::provider::{Flavor, ProviderConfig, ProviderKind};
 use super::routes::{Allow, Route};
 use super::settings::Config;
 use super::store::StoreConfig;
-use crate::request::{HostPattern, Origin, Scheme, is_loopback};
+use super::upstream::Address;
+use crate::request::{HostPattern, Origin, Scheme, is_loopback, unbracketed};
 
 /// Of each kind. Every warning costs a pass over the file.
 const MOST: usize = 20;
@@ -55,6 +57,33 @@ pub fn find(config: &Config, checker: &mut Checker) {
                 open.id
             );
             warn("routes", Some(index), message);
+        }
+    }
+
+    for (index, why) in without_sign_in(config).take(MOST) {
+        warn("routes", Some(index), format!("nobody can sign in for this route: {why}"));
+    }
+    let is_own = |route: &&Route| {
+        route
+            .forwarding
+            .upstream
+            .is_some_and(|index| is_listen(&config.upstreams[index].address, config))
+    };
+    if let Some(index) = routes.iter().position(|route| is_own(&route)) {
+        let message = "this route's upstream is Doorward's own `listen`, so each request would come back without end; give the app's address";
+        warn("routes", Some(index), message.into());
+    }
+    if let Some(tls) = config.tls.as_ref().filter(|tls| tls.acme.is_some()) {
+        for host in config.hosts().iter().filter(|host| !host.is_plain_name()).take(MOST) {
+            if !tls.files.iter().any(|pair| pair.covers(unbracketed(&host.example()))) {
+                warn(
+                    "tls",
+                    None,
+                    format!(
+                        "`acme` gets certificates for exact names, and not for {host}; add one under `certificates`"
+                    ),
+                );
+            }
         }
     }
 
@@ -121,6 +150,50 @@ pub fn find(config: &Config, checker: &mut Checker) {
             restart or a second replica can sign people out; set `session.store` to sqlite:, postgres:// or redis://";
         warn("forward_auth", None, message.into());
     }
+}
+
+/// Each route that needs a sign-in on a host where there is none, and why not.
+fn without_sign_in(config: &Config) -> impl Iterator<Item = (usize, String)> {
+    let for_people = |route: &Route| {
+        !config.providers.is_empty()
+            && !route.api
+            && !matches!(route.rule.allow, Allow::Anyone | Allow::Nobody)
+    };
+    let mut seen = HashSet::new();
+    config.rules.routes.iter().enumerate().filter(move |(_, route)| for_people(route)).filter_map(
+        move |(index, route)| {
+            let mut new = route
+                .hosts
+                .iter()
+                .filter(|host| config.session.store == StoreConfig::Cookie && seen.insert(*host));
+            Some((
+                index,
+                new.find_map(|host| {
+                    Some(config.why_no_sign_in(&host.example())?.replacen(
+                        &host.example(),
+                        &host.to_string(),
+                        1,
+                    ))
+                })?,
+            ))
+        },
+    )
+}
+
+fn is_listen(address: &Address, config: &Config) -> bool {
+    let (Address::Http(origin) | Address::H2c(origin) | Address::Https(origin, _)) = address else {
+        return false;
+    };
+    let own = config.listen.ip();
+    let is_own_machine = match unbracketed(&origin.host).parse::<IpAddr>() {
+        Ok(ip) => {
+            ip == own
+                || own.is_unspecified() && ip.is_loopback()
+                || ip.is_unspecified() && own.is_loopback()
+        }
+        Err(_) => origin.is_loopback() && (own.is_unspecified() || own.is_loopback()),
+    };
+    is_own_machine && origin.port == config.listen.port()
 }
 
 /// Each route that can never match, with an earlier one that takes its requests. Only routes with

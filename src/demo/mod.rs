@@ -81,7 +81,7 @@ pub async fn start(gateway: SocketAddr) -> Result<Demo, Box<dyn Error>> {
     let provider =
         Provider::new(&issuer, &format!("{gateway}/_auth/callback/demo"), &client_secret)?;
     tokio::spawn(serve(provider_listener, move |head, params| provider.answer(head, params)));
-    let pages = Pages::with("Sample app", "/_auth", &Default::default(), TEMPLATES);
+    let pages = Pages::with("Sample app", "/_auth", "/", &Default::default(), TEMPLATES);
     tokio::spawn(serve(app_listener, move |head, _| app::answer(&pages, head)));
 
     let folder = tempfile::Builder::new().prefix("doorward-demo-").tempdir()?;

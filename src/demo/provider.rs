@@ -66,7 +66,7 @@ impl Provider {
                 .max_capacity(1000)
                 .time_to_live(Duration::from_secs(60))
                 .build(),
-            pages: Pages::with("Demo provider", "", &Default::default(), super::TEMPLATES),
+            pages: Pages::with("Demo provider", "", "/", &Default::default(), super::TEMPLATES),
             key,
         })
     }

@@ -55,6 +55,7 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         groups: &identity.groups,
         roles: current.caller(now).roles(&config.rules.roles).collect(),
         sessions,
+        apps: request.launcher_url(),
     };
     Ok(request.page(StatusCode::OK, &page))
 }

@@ -35,7 +35,14 @@ pub async fn finish(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     // A browser leaves the login cookie out of another site's POST, and sends it with this GET.
     if request.is_post() && !returned.same_browser {
         let params = RESPONSE_PARAMS.map(|name| (name, request.param(name)));
-        return Ok(request.redirect(&with_query(path, &params)));
+        let url = with_query(path, &params);
+        if url.len() > super::request::MAX_REDIRECT_BYTES {
+            return Ok(request.page(
+                http::StatusCode::OK,
+                &crate::pages::Onward { url: &url, is_signed_in: false },
+            ));
+        }
+        return Ok(request.redirect(&url));
     }
     let (attempt, to) = (&returned.attempt, ReturnTo::own(&returned.to, config));
     let reply = match services.oauth.verify(&returned, path, &request.params).await {

@@ -16,6 +16,7 @@ pub async fn complete_sign_in(
     to: &ReturnTo,
 ) -> Result<Reply, Fault> {
     let (services, identity) = (request.services, authentication.identity());
+    crate::telemetry::note_person(identity);
     if authentication.account().is_some_and(|account| account.disabled) {
         SecurityEvent::DISABLED.log(request.info, Some(&identity.user()));
         return Err(Fault::forbidden(

@@ -8,13 +8,14 @@ use http::request::Parts;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 
+use super::handover::redirect_to_public_url;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use super::services::Services;
 use super::sign_in::require_sign_in;
 use crate::authn::Principal;
 use crate::config::Config;
-use crate::request::{Fault, Initiator, Params, Reply, is_navigation, target};
+use crate::request::{Fault, Host, Initiator, Params, Reply, is_navigation, target};
 use crate::session::Usage;
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
@@ -26,6 +27,8 @@ pub struct Endpoint {
     body: BodyType,
     caller: Caller,
     origins: Origins,
+    /// Whether it also answers on a host that has a cookie of its own, rather than redirecting to `public_url`.
+    is_on_every_host: bool,
     /// Whether errors are JSON even for a page navigation.
     pub is_json_only: bool,
     pub handler: Handler,
@@ -116,6 +119,7 @@ impl Endpoint {
             body: BodyType::None,
             caller: Caller::SignedIn,
             origins: Origins::Own,
+            is_on_every_host: false,
             is_json_only: false,
         }
     }
@@ -135,6 +139,10 @@ impl Endpoint {
 
     pub(super) const fn origins(self, origins: Origins) -> Self {
         Self { origins, ..self }
+    }
+
+    pub(super) const fn on_every_host(self) -> Self {
+        Self { is_on_every_host: true, ..self }
     }
 
     pub(super) const fn json_only(self) -> Self {
@@ -171,10 +179,11 @@ impl Endpoint {
         &self,
         services: &Services,
         head: &Parts,
+        host: &Host,
     ) -> Result<Option<Principal>, Fault> {
         let now = services.clock.now();
         let session = async |usage| {
-            let found = services.sessions.authenticate(&head.headers, usage, now).await?;
+            let found = services.sessions.authenticate(&head.headers, host, usage, now).await?;
             Ok::<_, Fault>(found.map(Principal::Session))
         };
         Ok(match self.caller {
@@ -183,7 +192,7 @@ impl Endpoint {
             Caller::MaybeSignedInWithoutRefresh => session(Usage::Inspection).await.unwrap_or(None),
             Caller::SignedIn => session(Usage::Request).await?,
             Caller::AnyCredential => {
-                services.authenticator.identify(&mut head.headers.clone(), now).await?
+                services.authenticator.identify(&mut head.headers.clone(), host, now).await?
             }
         })
     }
@@ -195,6 +204,9 @@ impl Endpoint {
         request: &EndpointRequest<'_>,
     ) -> Result<Reply, Fault> {
         let (config, headers) = (request.config(), &request.head.headers);
+        if !self.is_on_every_host && request.is_on_other_host() {
+            return Ok(redirect_to_public_url(request));
+        }
         request.remember_long_urls().await;
         match (self.caller, &request.principal) {
             (Caller::SignedIn, None) if is_navigation(headers) => {

@@ -17,7 +17,7 @@ const MAX_BYTES: usize = 1700;
 const MAX_ENCODED_BYTES: usize = 2800;
 /// JSON doubles quotes and backslashes.
 const MAX_ESCAPES: usize = 50;
-const MAX_PATH_BYTES: usize = 600;
+const MAX_PATH_BYTES: usize = 450;
 const MARK: &str = "#doorward-";
 /// Anyone can have an address kept, so there is a fixed number of slots, and a later one may
 /// replace it.
@@ -26,10 +26,25 @@ const MAX_KEPT_BYTES: usize = 17 * 1024;
 const KEEP_FOR: Duration = Duration::from_secs(3600);
 
 pub fn shorten(to: ReturnTo, config: &Config) -> ReturnTo {
+    if is_long(to.as_str()) { short_form(to.as_str(), config) } else { to }
+}
+
+/// Like [`shorten`] and [`remember`] together, for a lower limit.
+pub async fn keep_within(
+    limit: usize,
+    to: ReturnTo,
+    store: &dyn Store,
+    config: &Config,
+) -> ReturnTo {
     let url = to.as_str();
-    if !is_long(url) {
+    if url.len() <= limit || url.contains(MARK) {
         return to;
     }
+    keep(url, store).await;
+    short_form(url, config)
+}
+
+fn short_form(url: &str, config: &Config) -> ReturnTo {
     let path = url.split(['?', '#']).next().unwrap_or_default();
     let fallback = if path.len() <= MAX_PATH_BYTES && !is_long(path) {
         path.into()
@@ -43,7 +58,13 @@ pub fn shorten(to: ReturnTo, config: &Config) -> ReturnTo {
 
 pub async fn remember(to: &ReturnTo, store: &dyn Store) {
     let url = to.as_str();
-    if is_long(url) && url.len() <= MAX_KEPT_BYTES {
+    if is_long(url) {
+        keep(url, store).await;
+    }
+}
+
+async fn keep(url: &str, store: &dyn Store) {
+    if url.len() <= MAX_KEPT_BYTES {
         // If this fails, the sign-in ends at the path.
         let _ = store.put(&slot_of(&name_of(url)), (url, KEEP_FOR)).await;
     }

@@ -14,14 +14,14 @@ use crate::config::{Config, SameSite};
 use crate::pages::{self, NOTICE_COOKIE, Notice, Onward, Page, PageContext, with_cookies};
 use crate::request::{Fault, Params, Reply, RequestInfo, with_query};
 use crate::secret::Secret;
-use crate::session::ActiveSession;
+use crate::session::{ActiveSession, Cookies};
 
 /// A value of the `switch` parameter: the same account, but with a fresh sign-in.
 pub const AGAIN: &str = "again";
 const NOTICE_LIFETIME: Duration = Duration::from_secs(60);
 
 /// For a redirect's address and cookies together. By default nginx takes a head of 4 KiB.
-const MAX_REDIRECT_BYTES: usize = 3700;
+pub const MAX_REDIRECT_BYTES: usize = 3700;
 /// An address up to this long adds less to a head than the headers of a page would.
 const SHORT_URL_BYTES: usize = 250;
 
@@ -70,6 +70,27 @@ impl<'a> EndpointRequest<'a> {
         })
     }
 
+    /// Whether the request is for a host that has a cookie of its own.
+    pub fn is_on_other_host(&self) -> bool {
+        self.config().hands_over_to(&self.info.host.name())
+    }
+
+    /// The cookies as this host sets them.
+    pub fn cookies(&self) -> &'a Cookies {
+        let sessions = &self.services.sessions;
+        if self.is_on_other_host() { &sessions.host_only_cookies } else { &sessions.cookies }
+    }
+
+    /// `None` unless some route has a title.
+    pub fn launcher_url(&self) -> Option<String> {
+        self.config()
+            .rules
+            .routes
+            .iter()
+            .any(|route| route.app.is_some())
+            .then(|| self.link("apps", &[]))
+    }
+
     /// The `rd` parameter.
     pub fn return_to(&self) -> Result<ReturnTo, Fault> {
         Ok(long_urls::shorten(ReturnTo::from_params(&self.params, self.config())?, self.config()))
@@ -101,7 +122,7 @@ impl<'a> EndpointRequest<'a> {
             !cookies.is_empty() && self.config().session.cookie.same_site == SameSite::Strict;
         let is_too_long = url.len() > SHORT_URL_BYTES && head_bytes > MAX_REDIRECT_BYTES;
         let reply = if is_strict || is_too_long {
-            self.page(StatusCode::OK, &Onward { url: &url })
+            self.page(StatusCode::OK, &Onward { url: &url, is_signed_in: true })
         } else {
             self.redirect(&url)
         };
@@ -125,7 +146,12 @@ impl<'a> EndpointRequest<'a> {
     /// The full URL of the sign-in page. With `switch` it is shown to someone who is signed in, too.
     pub fn sign_in_url(&self, to: &ReturnTo, switch: bool) -> String {
         let params = [to.as_param(), ("switch", if switch { "1" } else { "" })];
-        with_query(&self.config().endpoint_url("sign_in"), &params)
+        let origin = if self.is_on_other_host() {
+            self.info.origin()
+        } else {
+            self.config().public_url.clone()
+        };
+        with_query(&format!("{origin}{}", self.config().endpoint("sign_in")), &params)
     }
 
     pub fn redirect(&self, location: &str) -> Reply {

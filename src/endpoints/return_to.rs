@@ -14,7 +14,7 @@ pub struct ReturnTo(String);
 impl ReturnTo {
     /// The front page, as far as the cookie reaches.
     pub fn home(config: &Config) -> Self {
-        Self(config.session.cookie.path.clone())
+        Self(config.home())
     }
 
     /// An address that Doorward made or sealed itself, if the config still admits it.
@@ -31,7 +31,8 @@ impl ReturnTo {
 
     /// The URL of the request itself.
     pub fn here(head: &Parts, info: &RequestInfo, config: &Config) -> Self {
-        let (origin, target) = (info.origin(), target(head));
+        let origin = info.origin();
+        let target = &config.public_path(&origin.host, target(head));
         let elsewhere = origin.host != config.public_url.host;
         let on_its_host =
             elsewhere.then(|| Self::parse(&format!("{origin}{target}"), config)).flatten();

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use crate::accounts::Accounts;
+use crate::admission::AdmissionControl;
 use crate::authn::oauth::{OAuthSignIn, Providers};
 use crate::authn::{
-    Attempts, Authenticator, DeviceCookies, EmailLinks, LinkedIdentities, LocalAccounts,
+    Attempts, Authenticator, DeviceCookies, EmailLinks, Handovers, LinkedIdentities, LocalAccounts,
     MailChallenges, Passwords, RateLimiter, SecondFactors,
 };
 use crate::clock::Clock;
@@ -25,12 +26,14 @@ pub struct Services {
     pub storage: Storage,
     pub sessions: Arc<Sessions>,
     pub authenticator: Authenticator,
+    pub admission: AdmissionControl,
     pub providers: Arc<Providers>,
     pub assertions: Arc<Assertions>,
     pub pages: Arc<Pages>,
     pub(super) mailer: Option<Mailer>,
     pub(super) limiter: Arc<RateLimiter>,
     pub(super) attempts: Attempts,
+    pub(super) handovers: Handovers,
     pub(super) devices: Arc<DeviceCookies>,
     pub(super) oauth: OAuthSignIn,
     pub(super) mail_challenges: MailChallenges,
@@ -122,6 +125,13 @@ impl Services {
             authenticator: Authenticator::new(&config, sessions.clone(), providers.clone()),
             assertions: Assertions::new(config.clone()).into(),
             mailer: config.mail.as_ref().map(|mail| Mailer::new(mail, host, pages.clone())),
+            admission: AdmissionControl::new(config.clone()),
+            handovers: Handovers::new(
+                &config,
+                sessions.host_only_cookies.clone(),
+                shared.clone(),
+                clock.clone(),
+            ),
             attempts: Attempts::new(&config, cookies.clone()),
             oauth: OAuthSignIn::new(providers.clone(), shared.clone(), clock.clone()),
             mail_challenges: MailChallenges::new(

@@ -1,13 +1,16 @@
 //! The way into a sign-in: the page that lists the providers, and the redirect to one of them.
 
+use url::Url;
+
+use super::handover;
 use super::mail::endpoint_of;
 use super::owner::AccountOwner;
 use super::request::{AGAIN, EndpointRequest};
 use super::return_to::ReturnTo;
 use crate::authn::Purpose;
 use crate::authn::oauth::{AuthorizeOptions, Provider};
-use crate::config::{ProviderKind, SameSite};
-use crate::pages::{Choice, SignIn, with_cookies};
+use crate::config::{AppName, ProviderKind, SameSite, is_below};
+use crate::pages::{App, Choice, SignIn, with_cookies};
 use crate::policy::Assurance;
 use crate::request::{Fault, Reply};
 use crate::session::{ActiveSession, Usage};
@@ -20,6 +23,9 @@ pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let is_complete = |session: &ActiveSession| session.unknown_claims().names.is_empty();
     if request.session().is_some_and(is_complete) && !wants_page {
         return Ok(request.go_on_to(&to, Vec::new()).await);
+    }
+    if request.is_on_other_host() {
+        return handover::begin(request, &to, Assurance::default(), switch_of(request)).await;
     }
     Ok(form(request, &to, None))
 }
@@ -44,6 +50,7 @@ pub fn form(request: &EndpointRequest<'_>, to: &ReturnTo, error: Option<&str>) -
         is_offered.then(|| request.link(endpoint_of(purpose), &[to.as_param()]))
     };
     request.form_page(&SignIn {
+        app: app_behind(to, request).map(App::of),
         choices: choices.collect(),
         form,
         login: request.params.get("username").unwrap_or(&current_login),
@@ -55,10 +62,24 @@ pub fn form(request: &EndpointRequest<'_>, to: &ReturnTo, error: Option<&str>) -
     })
 }
 
+/// The app that the visitor is on the way to.
+fn app_behind<'a>(to: &ReturnTo, request: &EndpointRequest<'a>) -> Option<&'a AppName> {
+    let (config, handover) = (request.config(), handover::request_in(to, request));
+    let url = handover.as_ref().map_or(to.as_str(), |handover| &handover.to);
+    let url = Url::parse(&config.public_url.to_string()).ok()?.join(url).ok()?;
+    if config.is_own_path(url.path()) { None } else { config.app_at(url.host_str()?, url.path()) }
+}
+
 /// `start?provider=&rd=`.
 pub async fn start(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (to, id, switch) =
         (request.return_to()?, request.params.get("provider"), switch_of(request));
+    if request.is_on_other_host() {
+        return match id {
+            Some(_) => Ok(handover::sign_in_first(request, "start", &to)),
+            None => handover::begin(request, &to, Assurance::default(), switch).await,
+        };
+    }
     let provider = match id {
         Some(id) => request.services.providers.get(id).map(|provider| &**provider),
         None => only_provider(request),
@@ -81,22 +102,29 @@ pub async fn start(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
 /// Sends a visitor who asked for a page off to sign in.
 pub async fn require_sign_in(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (config, to, host) = (request.config(), request.here(), request.info.host.name());
-    let has_cookie = config.cookie_reaches(&host);
-    if !has_cookie && to.as_str().starts_with(&format!("{}/", request.info.origin())) {
-        let cause =
-            format!("the session cookie does not reach {host}; set `session.cookie.domain`");
+    if request.is_on_other_host() {
+        return handover::begin(request, &to, Assurance::default(), "").await;
+    }
+    if to.as_str().starts_with(&format!("{}/", request.info.origin()))
+        && let Some(cause) = config.why_no_sign_in(&host)
+    {
         return Err(Fault::forbidden("Signing in is not set up for this host.").because(cause));
     }
     let cookie_path = &config.session.cookie.path;
     if cookie_path != "/"
-        && !format!("{}/", request.head.uri.path()).starts_with(&format!("{cookie_path}/"))
+        && !is_below(&config.public_path(&host, request.head.uri.path()), cookie_path)
     {
         return Err(Fault::forbidden("Signing in is not set up for this address.")
             .because("the path is outside `session.cookie.path`"));
     }
+    send_to_sign_in(request, &to).await
+}
+
+/// To the only provider, or else to the sign-in page.
+pub async fn send_to_sign_in(request: &EndpointRequest<'_>, to: &ReturnTo) -> Result<Reply, Fault> {
     match only_provider(request) {
-        Some(provider) if has_cookie => {
-            redirect_to_provider(request, provider, &to, AuthorizeOptions::default(), None).await
+        Some(provider) if request.config().cookie_reaches(&request.info.host.name()) => {
+            redirect_to_provider(request, provider, to, AuthorizeOptions::default(), None).await
         }
         // A login cookie set here, say on 127.0.0.1 rather than localhost, would not reach the callback.
         Some(_) => Ok(request.redirect(&request.link("start", &[to.as_param()]))),
@@ -111,19 +139,23 @@ pub async fn step_up(
     needed: Assurance,
 ) -> Result<Option<Reply>, Fault> {
     let (session, to) = (request.signed_in()?, request.here());
-    if let Some(provider) = request.services.providers.of(session.record()) {
-        // Plain OAuth 2 has no way to tell of a second factor.
-        if needed.mfa && provider.config.openid.is_none() {
-            return Ok(None);
+    let provider = request.services.providers.of(session.record());
+    let must_enrol = provider.is_none() && needed.mfa && !session.identity().mfa;
+    // Plain OAuth 2 has no way to tell of a second factor, and only a local account can enrol one.
+    if needed.mfa && provider.is_some_and(|provider| provider.config.openid.is_none())
+        || must_enrol && AccountOwner::of(request).await?.is_none()
+    {
+        return Ok(None);
+    }
+    let options = AuthorizeOptions { assurance: needed, other_account: false };
+    Ok(Some(match provider {
+        _ if request.is_on_other_host() => handover::begin(request, &to, needed, "").await?,
+        Some(provider) => redirect_to_provider(request, provider, &to, options, None).await?,
+        None if must_enrol => {
+            request.redirect(&request.link("account/totp", &[("rd", to.as_str())]))
         }
-        let options = AuthorizeOptions { assurance: needed, other_account: false };
-        return redirect_to_provider(request, provider, &to, options, None).await.map(Some);
-    }
-    if !needed.mfa || session.identity().mfa {
-        return Ok(Some(request.sign_in_again(&to)));
-    }
-    let owner = AccountOwner::of(request).await?;
-    Ok(owner.map(|_| request.redirect(&request.link("account/totp", &[("rd", to.as_str())]))))
+        None => request.sign_in_again(&to),
+    }))
 }
 
 /// `link_for` is the key of a session whose account the identity is to be linked to.
@@ -142,7 +174,7 @@ pub async fn redirect_to_provider(
         let current = request
             .services
             .sessions
-            .authenticate(&request.head.headers, Usage::Inspection, now)
+            .authenticate(&request.head.headers, &request.info.host, Usage::Inspection, now)
             .await;
         // If the store is down now, the callback will most likely fail too.
         attempt.replaces = current.unwrap_or(None).map(|session| session.key().into());

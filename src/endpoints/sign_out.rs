@@ -39,15 +39,16 @@ pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             next = url.into();
         }
     }
-    Ok(with_cookies(request.redirect(&next), services.sessions.cookies.delete_session(headers)))
+    Ok(with_cookies(request.redirect(&next), request.cookies().delete_session(headers)))
 }
 
 /// It would be dangerous to tell someone that they are signed out when they are not. So this looks
 /// for the session itself, and fails if a store is down.
 pub async fn signed_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (sessions, now) = (&request.services.sessions, request.services.clock.now());
-    if let Some(session) =
-        sessions.authenticate(&request.head.headers, Usage::Inspection, now).await?
+    if let Some(session) = sessions
+        .authenticate(&request.head.headers, &request.info.host, Usage::Inspection, now)
+        .await?
     {
         return Ok(ask_first(request, Some(&session)));
     }

@@ -1,16 +1,18 @@
 //! Every endpoint, with its methods, its body type, who may call it and from which origins.
 //!
 //! An entry starts from the safest choices: GET and HEAD, no body, only for someone who is signed
-//! in, and no POST from another origin. Each departure from them is written out.
+//! in, only where the session cookie is, and no POST from another origin. Each departure from them is written out.
 
+use http::Uri;
 use http::request::Parts;
 
 use super::dispatch::{Caller, Endpoint, Handler, Methods, Origins, Path};
 use super::{
-    account, callback, enrol, links, mail, password, second_factor, sign_in, sign_out, status,
-    verify,
+    account, callback, enrol, handover, launcher, links, mail, password, second_factor, sign_in,
+    sign_out, status, verify,
 };
 use crate::config::Config;
+use crate::request::target;
 
 macro_rules! endpoint {
     ($name:literal, $handler:path) => {
@@ -28,8 +30,9 @@ static ENDPOINTS: &[Endpoint] = &[
 
     // With `response_mode: form_post` the provider's page posts here. The sealed state is checked instead of the origin.
     endpoint!(Path::Callback, callback::finish).form().caller(Caller::Anyone).origins(Origins::Any),
-    endpoint!("start", sign_in::start).caller(Caller::Anyone),
-    endpoint!("sign_in", sign_in::page).caller(Caller::MaybeSignedIn),
+    endpoint!("start", sign_in::start).caller(Caller::Anyone).on_every_host(),
+    endpoint!("sign_in", sign_in::page).caller(Caller::MaybeSignedIn).on_every_host(),
+    endpoint!("handover", handover::continue_on_either_host).caller(Caller::MaybeSignedIn).on_every_host(),
     endpoint!("password", password::sign_in).form().caller(Caller::MaybeSignedIn),
     endpoint!("second_factor", second_factor::form).form().caller(Caller::MaybeSignedIn),
     endpoint!("email_link", mail::email_link).form().caller(Caller::MaybeSignedIn),
@@ -37,25 +40,38 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint!("forgot", mail::forgot).form().caller(Caller::MaybeSignedIn),
     endpoint!("verify", verify::form).form().caller(Caller::MaybeSignedIn),
 
+    endpoint!("apps", launcher::page),
     endpoint!("account", account::page).form(),
     endpoint!("account/password", password::change).form(),
     endpoint!("account/totp", enrol::manage).form(),
     endpoint!("account/links", links::manage).form().methods(Methods::Post),
 
     // The handler answers another origin with a page that asks first.
-    endpoint!("sign_out", sign_out::sign_out).form().caller(Caller::MaybeSignedInWithoutRefresh).origins(Origins::Any),
+    endpoint!("sign_out", sign_out::sign_out).form().caller(Caller::MaybeSignedInWithoutRefresh).origins(Origins::Any).on_every_host(),
     endpoint!("signed_out", sign_out::signed_out).caller(Caller::MaybeSignedInWithoutRefresh),
     // The signed logout token is the credential, and no cookie is read.
-    endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).caller(Caller::Anyone).origins(Origins::Any),
+    endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).caller(Caller::Anyone).origins(Origins::Any).on_every_host(),
 
     // The provider loads this in a frame, where no cookie is sent. Knowing the `sid` is the credential.
-    endpoint!(Path::Below("frontchannel_logout"), sign_out::frontchannel).caller(Caller::Anyone),
+    endpoint!(Path::Below("frontchannel_logout"), sign_out::frontchannel).caller(Caller::Anyone).on_every_host(),
 
-    endpoint!("userinfo", status::userinfo).caller(Caller::AnyCredential).json_only(),
-    endpoint!("jwks.json", status::jwks).caller(Caller::Anyone),
-    endpoint!("healthz", status::healthz).methods(Methods::Probe).caller(Caller::Anyone),
-    endpoint!("readyz", status::readyz).methods(Methods::Probe).caller(Caller::Anyone),
+    endpoint!("userinfo", status::userinfo).caller(Caller::AnyCredential).json_only().on_every_host(),
+    endpoint!("jwks.json", status::jwks).caller(Caller::Anyone).on_every_host(),
+    endpoint!("healthz", status::healthz).methods(Methods::Probe).caller(Caller::Anyone).on_every_host(),
+    endpoint!("readyz", status::readyz).methods(Methods::Probe).caller(Caller::Anyone).on_every_host(),
 ];
+
+/// Under a sub-path, puts that back in front of an endpoint's path if a front proxy has taken it off.
+pub fn restore_base_path(config: &Config, head: &mut Parts) {
+    if !config.is_own_path(&[&config.base_path, head.uri.path()].concat()) {
+        return;
+    }
+    let mut parts = head.uri.clone().into_parts();
+    parts.path_and_query = [&config.base_path, target(head)].concat().parse().ok();
+    if let Ok(uri) = Uri::from_parts(parts) {
+        head.uri = uri;
+    }
+}
 
 /// The endpoint that a request is for, and the part of its target that the entry's path leaves open.
 pub fn find<'h>(config: &Config, head: &'h Parts) -> Option<(&'static Endpoint, &'h str)> {

@@ -36,15 +36,16 @@ impl Gateway {
         now: Time,
         context: &mut RequestContext<'g>,
     ) -> Result<Outcome<'g>, Fault> {
-        let (principal, failure) = match self.services.authenticator.identify(headers, now).await {
-            Ok(principal) => (principal, None),
-            Err(fault) => (None, Some(Box::new(fault))),
-        };
+        let (principal, failure) =
+            match self.services.authenticator.identify(headers, &access.host, now).await {
+                Ok(principal) => (principal, None),
+                Err(fault) => (None, Some(Box::new(fault))),
+            };
         context.identified(principal.as_ref(), headers);
         // A refresh that failed halfway has still spent the token in the browser's cookie.
         if failure.as_ref().is_some_and(|fault| fault.sign_in.is_some())
             && let Some(session) =
-                Box::pin(self.services.sessions.with_outdated_cookie(headers)).await
+                Box::pin(self.services.sessions.with_outdated_cookie(headers, &access.host)).await
         {
             context.plan_cookie_update(session, headers);
         }
@@ -53,7 +54,7 @@ impl Gateway {
             Some(fault) => Err(fault),
         };
         let Admission { route, decision, is_identified, obstacle } =
-            self.admission.admit(access, credential)?;
+            self.services.admission.admit(access, credential)?;
         context.routed(route);
 
         let principal = if is_identified { principal } else { None };

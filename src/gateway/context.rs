@@ -12,7 +12,7 @@ use crate::config::Route;
 use crate::pages::PageContext;
 use crate::request::{Fault, Host, Peer, RequestInfo};
 use crate::session::ActiveSession;
-use crate::telemetry::{Access, DecisionLabel, metrics};
+use crate::telemetry::{self, Access, DecisionLabel, metrics};
 
 pub struct RequestContext<'g> {
     pub id: HeaderValue,
@@ -69,6 +69,9 @@ impl<'g> RequestContext<'g> {
 
     pub fn identified(&mut self, principal: Option<&Principal>, headers: &HeaderMap) {
         self.principal = principal.cloned();
+        if let Some(principal) = principal {
+            telemetry::note_person(principal.identity());
+        }
         if let Some(session) = principal.and_then(Principal::session)
             && session.needs_new_cookie()
         {

@@ -23,13 +23,19 @@ impl Gateway {
             context.log_fault(&fault);
             Served::Own(self.services.pages.fault(&fault, context.id_text(), context.page))
         });
-        let (status, response) = match answer {
+        let (status, mut response) = match answer {
             Served::App(response) => (response.status(), response),
             Served::Own(mut reply) => {
                 reply.headers_mut().insert(X_REQUEST_ID, context.id.clone());
                 (reply.status(), if context.grpc { as_grpc(reply) } else { reply }.map(Body::Own))
             }
         };
+        if let Some(age) = self.config.tls.as_ref().and_then(|tls| tls.hsts) {
+            let policy = || {
+                HeaderValue::try_from(format!("max-age={}", age.as_secs())).expect("it is ASCII")
+            };
+            response.headers_mut().entry(header::STRICT_TRANSPORT_SECURITY).or_insert_with(policy);
+        }
         if self.config.admin.is_some() {
             context.count(status);
         }

@@ -14,7 +14,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, header};
 use hyper::body::{Body as _, Incoming};
 
-use crate::admission::{AccessRequest, AdmissionControl};
+use crate::admission::AccessRequest;
 use crate::background_tasks;
 use crate::config::Config;
 use crate::endpoints::{self, EndpointRequest, Handler, Services};
@@ -33,7 +33,6 @@ use streams::Admitted;
 pub struct Gateway {
     pub config: Arc<Config>,
     pub services: Services,
-    admission: AdmissionControl,
     proxy: Proxy,
     state: Arc<State>,
 }
@@ -50,7 +49,10 @@ impl Gateway {
         request: Request<Incoming>,
         peer: &Peer,
     ) -> Response<Body> {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        if !self.config.base_path.is_empty() {
+            endpoints::restore_base_path(&self.config, &mut head);
+        }
         let id = RequestInfo::id_for(&head, peer.is_within(&self.config.trusted_proxies));
         let mut context = RequestContext::begin(&head, id, peer);
         if is_navigation(&head.headers) {
@@ -115,7 +117,10 @@ impl Gateway {
                     && let Some(location) =
                         add_slash_to_bare_prefix(&head, &permit.route().forwarding)
                 {
-                    return Ok(Served::Own(pages::redirect(&head.method, &location)));
+                    return Ok(Served::Own(pages::redirect(
+                        &head.method,
+                        &self.config.public_path(&info.host.name(), &location),
+                    )));
                 }
                 let identity =
                     principal.as_ref().map(|principal| forwarded_identity(principal, now));
@@ -159,7 +164,7 @@ impl Gateway {
             context.page = None;
         }
         let params = endpoint.read_params(&head, body).await?;
-        let principal = endpoint.identify(&self.services, &head).await?;
+        let principal = endpoint.identify(&self.services, &head, &info.host).await?;
         context.identified(principal.as_ref(), &head.headers);
         // A handler that was dropped halfway because its client left would leave a right password
         // counted as a wrong one, or an account changed and its session not reissued.

@@ -16,7 +16,7 @@ use crate::clock::Time;
 use crate::config::Rule;
 use crate::endpoints::{EndpointRequest, require_sign_in, step_up};
 use crate::identity::Identity;
-use crate::pages::{self, Denied};
+use crate::pages::{self, App, Denied};
 use crate::policy::{Assurance, Caller, Decision, Matches};
 use crate::request::{Fault, Params, Reply, RequestInfo, is_browser};
 use crate::session::ActiveSession;
@@ -66,6 +66,9 @@ impl Gateway {
                 }
                 Ok(reply)
             }
+            Refusal::Deny(None, _) if is_page && self.is_front_page(head, info) => {
+                Ok(pages::redirect(&head.method, &self.config.endpoint("apps")))
+            }
             Refusal::Deny(rule, principal) if is_page => {
                 self.deny_navigation(rule, access, &request(principal)).await
             }
@@ -79,6 +82,13 @@ impl Gateway {
         }
     }
 
+    fn is_front_page(&self, head: &Parts, info: &RequestInfo) -> bool {
+        let (config, host) = (&self.config, info.host.name());
+        host == config.public_url.host
+            && !config.providers.is_empty()
+            && config.public_path(&host, head.uri.path()).trim_end_matches('/') == config.base_path
+    }
+
     /// A step-up if that would help, else the rule's `on_deny`, else the 403 page.
     async fn deny_navigation(
         &self,
@@ -86,7 +96,7 @@ impl Gateway {
         access: &AccessRequest,
         request: &EndpointRequest<'_>,
     ) -> Result<Reply, Fault> {
-        let (matches, now) = (self.admission.matches(access)?, self.services.clock.now());
+        let (matches, now) = (self.services.admission.matches(access)?, self.services.clock.now());
         let session = request.session();
         let missing = session.and_then(|session| matches.missing_assurance(session.caller(now)));
         if let Some((session, missing)) = session.zip(missing)
@@ -105,7 +115,10 @@ impl Gateway {
         let label = request.principal.as_ref().map(|principal| principal.identity().label());
         let page = Denied {
             who: label.as_deref(),
+            app: self.config.app_at(&access.host.name(), access.uri.path()).map(App::of),
             rule: rule.map(|rule| rule.name.as_str()),
+            rule_name: rule.and_then(Rule::own_name),
+            apps: request.launcher_url(),
             lacking: missing
                 .map(|missing| if missing.mfa { "a second factor" } else { "a recent sign-in" }),
             switch_account: &request.sign_in_url(&request.here(), true),
@@ -147,7 +160,7 @@ impl Gateway {
                 location = onward;
                 continue;
             }
-            let admission = self.admission.admit(&access, Ok(credential));
+            let admission = self.services.admission.admit(&access, Ok(credential));
             let Ok(Decision::Deny(Some(Rule { on_deny: Some(further), .. }))) =
                 admission.map(|admission| admission.decision)
             else {

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::{broadcast, mpsc, watch};
 
 use super::Gateway;
-use crate::admission::AdmissionControl;
+
 use crate::authn::oauth::Providers;
 use crate::clock::Clock;
 use crate::config::Config;
@@ -74,7 +74,6 @@ impl Gateway {
         let config = Arc::new(config);
         let services = Services::new(config.clone(), storage, providers.into(), clock);
         Self {
-            admission: AdmissionControl::new(config.clone()),
             proxy: Proxy::new(
                 &config,
                 services.sessions.cookies.clone(),

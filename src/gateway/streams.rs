@@ -104,7 +104,7 @@ impl OpenStream {
     fn is_admitted(&self) -> bool {
         let Admitted { access, principal, at } = &self.admitted;
         let credential = principal.as_ref().map(|principal| credential_of(principal, *at));
-        self.gateway.admission.admit(access, Ok(credential)).is_ok_and(|admission| {
+        self.gateway.services.admission.admit(access, Ok(credential)).is_ok_and(|admission| {
             matches!(admission.decision, Decision::Allow(_))
                 && admission.is_identified == principal.is_some()
         })

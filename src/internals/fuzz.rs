@@ -59,6 +59,7 @@ pub fn pattern(text: &str) {
             on_deny: None,
         };
         let route = crate::config::Route {
+            app: None,
             rule,
             pattern: pattern.clone(),
             methods: Vec::new(),

@@ -12,6 +12,7 @@ pub use crate::clock::Clock;
 use crate::config::{Config, Vars};
 use crate::identity::Identity;
 use crate::policy::{Caller, Decision, Policy, Target};
+use crate::request::Host;
 use crate::server::{self, Server};
 use crate::session::{Session, Sessions, Usage};
 pub use crate::store::Store;
@@ -124,8 +125,10 @@ impl CookieSessions {
     }
 
     pub async fn opens(&self, headers: &HeaderMap) -> bool {
+        let host =
+            Host::parse(http::HeaderValue::from_static("app.example.com")).expect("it is a host");
         matches!(
-            self.0.authenticate(headers, Usage::Request, Clock::default().now()).await,
+            self.0.authenticate(headers, &host, Usage::Request, Clock::default().now()).await,
             Ok(Some(_))
         )
     }

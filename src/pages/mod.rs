@@ -40,6 +40,7 @@ const TEMPLATES: &[(&str, &str)] = templates![
     "second_factor.html",
     "verify.html",
     "denied.html",
+    "launcher.html",
     "message.html",
     "onward.html",
     "sign_in.html",
@@ -62,13 +63,14 @@ pub struct Pages {
 
 impl Pages {
     pub fn new(config: &Config) -> Self {
-        Self::with(&config.public_url.host, &config.prefix, &config.branding, &[])
+        Self::with(&config.public_url.host, &config.prefix, &config.home(), &config.branding, &[])
     }
 
     /// With `more` templates that build on the same layout.
     pub fn with(
         host: &str,
         prefix: &str,
+        home: &str,
         branding: &Branding,
         more: &'static [(&str, &str)],
     ) -> Self {
@@ -88,6 +90,7 @@ impl Pages {
             });
             templates.add_global("site", site.to_owned());
             templates.add_global("prefix", prefix.to_owned());
+            templates.add_global("home", home.to_owned());
             templates.add_global("accent", style::accent(branding));
             templates.add_global(
                 "logo",

@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use crate::config::AppName;
+
 pub trait Page: Serialize {
     const TEMPLATE: &'static str;
 }
@@ -27,12 +29,41 @@ pages! {
     SignOut<'_> => "sign_out.html",
     SignedOut<'_> => "signed_out.html",
     Denied<'_> => "denied.html",
+    Launcher<'_> => "launcher.html",
     Message<'_> => "message.html",
     Onward<'_> => "onward.html",
 }
 
+/// A route's `title` and `icon`.
+#[derive(Serialize)]
+pub struct App<'a> {
+    pub title: &'a str,
+    pub icon: Option<&'a str>,
+}
+
+impl<'a> App<'a> {
+    pub fn of(name: &'a AppName) -> Self {
+        Self { title: &name.title, icon: name.icon.as_deref() }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Launcher<'a> {
+    pub who: &'a str,
+    pub apps: Vec<AppLink<'a>>,
+}
+
+#[derive(Serialize)]
+pub struct AppLink<'a> {
+    pub app: App<'a>,
+    pub url: String,
+    pub host: String,
+}
+
 #[derive(Serialize)]
 pub struct SignIn<'a> {
+    /// Where the visitor is going.
+    pub app: Option<App<'a>>,
     pub choices: Vec<Choice<'a>>,
     /// The form on the page itself: `password` or `email_link`.
     pub form: Option<&'a str>,
@@ -135,6 +166,11 @@ pub struct Denied<'a> {
     pub who: Option<&'a str>,
     /// `None` when no route matched.
     pub rule: Option<&'a str>,
+    /// The same, but only if the config gives the rule a name.
+    pub rule_name: Option<&'a str>,
+    pub app: Option<App<'a>>,
+    /// The launcher's address, if it has anything to list.
+    pub apps: Option<String>,
     /// What a sign-in failed to prove.
     pub lacking: Option<&'a str>,
     pub switch_account: &'a str,
@@ -155,10 +191,13 @@ pub struct Message<'a> {
 #[derive(Serialize)]
 pub struct Onward<'a> {
     pub url: &'a str,
+    pub is_signed_in: bool,
 }
 
 #[derive(Serialize)]
 pub struct Account<'a> {
+    /// The launcher's address, if it has anything to list.
+    pub apps: Option<String>,
     pub name: Option<&'a str>,
     pub who: &'a str,
     pub user: &'a str,

@@ -134,6 +134,29 @@ impl Policy {
         Ok(())
     }
 
+    /// A front proxy may or may not take `base` off a path. If the routes were written for the other
+    /// kind of front, none that protects a path would match. So each reading must also pass the route
+    /// that names it with `base` added or removed. A route for every path names nothing.
+    pub fn add_other_spellings<'p>(
+        &'p self,
+        matches: &mut Matches<'p, '_>,
+        base: &str,
+        target: Target<'_, '_>,
+    ) {
+        let respell = |found: &Match<'_, '_>| {
+            let (method, host) = found
+                .as_destination
+                .as_ref()
+                .map_or((target.method, target.host), |(method, host)| (method, host));
+            let other = self
+                .look_up(&Target { method, host, ..target }, found.reading.with_or_without(base));
+            other.route.filter(|route| route.pattern.text != "/**")?;
+            Some(Match { as_destination: found.as_destination.clone(), ..other })
+        };
+        let more: Vec<_> = matches.iter().filter_map(respell).collect();
+        matches.others.extend(more);
+    }
+
     fn look_up<'a>(&self, target: &Target<'_, '_>, reading: Reading<'a>) -> Match<'_, 'a> {
         let index = match &self.folded {
             Some(folded) if reading.ignores_case => folded,

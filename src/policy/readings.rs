@@ -124,6 +124,20 @@ pub fn destination_paths(destination: &str) -> Vec<&str> {
 }
 
 impl Reading<'_> {
+    /// Without `base` if it starts with that, and else with it.
+    pub fn with_or_without(&self, base: &str) -> Reading<'static> {
+        let as_read =
+            |segment: Cow<'_, str>| if self.ignores_case { fold(&segment) } else { segment.into() };
+        let (names, depth) = (base.split('/').skip(1).map(decode), base.matches('/').count());
+        let path = match self.segments().take(depth).map(as_read).eq(names.map(as_read)) {
+            true => {
+                format!("/{}", self.path.splitn(depth + 2, '/').nth(depth + 1).unwrap_or_default())
+            }
+            false => [base, &self.path].concat(),
+        };
+        Reading { path: path.into(), ignores_case: self.ignores_case }
+    }
+
     pub fn into_owned(self) -> Reading<'static> {
         Reading { path: self.path.into_owned().into(), ignores_case: self.ignores_case }
     }

@@ -3,24 +3,21 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use http::{HeaderMap, HeaderValue};
+use percent_encoding::percent_encode_byte;
 use serde_json::Value;
 
 use super::app_cookie;
 use super::assertion::Assertions;
 use super::forwarded_identity::ForwardedIdentity;
 use crate::claims::{claim, claim_items, claim_text};
-use crate::config::{AppCookieConfig, Config, Field, Header, Route, Rules, Template};
+use crate::config::{AppCookieConfig, Config, Encoding, Field, Header, Route, Rules, Template};
 use crate::request::RequestInfo;
-
-const IN_VALUE: &AsciiSet = &CONTROLS.add(b'%');
-const IN_LIST: &AsciiSet = &IN_VALUE.add(b',');
 
 pub struct IdentityHeaders {
     rules: Arc<Rules>,
     /// The same on every request of an identity, so made once and kept with it.
-    constant_per_identity: Vec<(HeaderName, Template)>,
+    constant_per_identity: Vec<Header>,
     /// These need work on each request, as do those of a route.
     per_request: Vec<Header>,
     app_cookie: Option<AppCookieConfig>,
@@ -36,7 +33,7 @@ impl IdentityHeaders {
         for header in config.headers.iter().cloned() {
             match &header.value {
                 Some(value) if !value.is_constant() && !value.0.iter().any(changes) => {
-                    constant_per_identity.push((header.name, value.clone()))
+                    constant_per_identity.push(header)
                 }
                 _ => per_request.push(header),
             }
@@ -59,8 +56,8 @@ impl IdentityHeaders {
     ) {
         if let Some(forwarded) = forwarded {
             let cached = forwarded.header_cache.headers.get_or_init(|| {
-                let made = self.constant_per_identity.iter().map(|(name, value)| {
-                    Some((name.clone(), self.header_value(value, info, Some(forwarded))?))
+                let made = self.constant_per_identity.iter().map(|header| {
+                    Some((header.name.clone(), self.header_value(header, info, Some(forwarded))?))
                 });
                 made.flatten().collect()
             });
@@ -68,10 +65,10 @@ impl IdentityHeaders {
                 headers.insert(name, value.clone());
             }
         }
-        for Header { name, value } in self.per_request.iter().chain(&route.headers) {
-            match value.as_ref().and_then(|template| self.header_value(template, info, forwarded)) {
-                Some(value) => headers.insert(name, value),
-                None => headers.remove(name),
+        for header in self.per_request.iter().chain(&route.headers) {
+            match self.header_value(header, info, forwarded) {
+                Some(value) => headers.insert(&header.name, value),
+                None => headers.remove(&header.name),
             };
         }
         if let Some(config) = &self.app_cookie {
@@ -84,10 +81,11 @@ impl IdentityHeaders {
     /// `None` if a placeholder has no value, so that the app never sees half a header.
     fn header_value(
         &self,
-        template: &Template,
+        header: &Header,
         info: &RequestInfo,
         forwarded: Option<ForwardedIdentity<'_>>,
     ) -> Option<HeaderValue> {
+        let (template, format) = (header.value.as_ref()?, &header.format);
         if template.0 == [Field::Assertion] {
             return self.assertion(info, forwarded?);
         }
@@ -95,11 +93,14 @@ impl IdentityHeaders {
             Field::Literal(text) => Some(text.clone()),
             placeholder => {
                 let value = self.fill(placeholder, info, forwarded?)?;
-                let special = if value.is_array() { IN_LIST } else { IN_VALUE };
-                Some(joined(&value, |text| encode(text, special))).filter(|text| !text.is_empty())
+                let separator =
+                    format.separator.as_deref().unwrap_or(if value.is_array() { "," } else { "" });
+                Some(joined(&value, separator, |text| encode(text, format.encoding, separator)))
+                    .filter(|text| !text.is_empty())
             }
         });
-        parts.collect::<Option<String>>()?.try_into().ok()
+        // From bytes, since a value from text must be ASCII.
+        parts.collect::<Option<String>>()?.into_bytes().try_into().ok()
     }
 
     /// A placeholder on its own keeps its type, so that a list stays a list.
@@ -115,7 +116,7 @@ impl IdentityHeaders {
         let parts = template
             .0
             .iter()
-            .map(|field| Some(joined(&self.fill(field, info, forwarded)?, str::to_owned)));
+            .map(|field| Some(joined(&self.fill(field, info, forwarded)?, ",", str::to_owned)));
         parts.collect::<Option<String>>().map(Value::from)
     }
 
@@ -154,21 +155,28 @@ impl IdentityHeaders {
     }
 }
 
-/// The value as text, or its items with commas between them.
-fn joined(value: &Value, escape: impl Fn(&str) -> String) -> String {
+/// The value as text, or its items with `separator` between them.
+fn joined(value: &Value, separator: &str, escape: impl Fn(&str) -> String) -> String {
     let text = |item| claim_text(item).unwrap_or_else(|| Cow::from(item.to_string()));
-    claim_items(value).iter().map(|item| escape(&text(item))).collect::<Vec<_>>().join(",")
+    claim_items(value).iter().map(|item| escape(&text(item))).collect::<Vec<_>>().join(separator)
 }
 
-/// Spaces at either end are encoded too: parsers trim them, which would turn ` admin` into `admin`.
-fn encode(text: &str, special: &'static AsciiSet) -> String {
-    let core = text.trim_matches(' ');
-    let leading = text.len() - text.trim_start_matches(' ').len();
-    let trailing = text.len() - leading - core.len();
-    format!(
-        "{}{}{}",
-        "%20".repeat(leading),
-        utf8_percent_encode(core, special),
-        "%20".repeat(trailing)
-    )
+/// Control characters and the separator are always percent-encoded. So are spaces at either end:
+/// apps trim them, which would turn ` admin` into `admin`.
+fn encode(text: &str, encoding: Encoding, separator: &str) -> String {
+    let signs = if separator.trim().is_empty() { separator } else { separator.trim() };
+    let core = text.len() - text.trim_start().len()..text.trim_end().len();
+    let mut encoded = String::with_capacity(text.len());
+    for (at, char) in text.char_indices() {
+        let is_unsafe = char.is_control()
+            || matches!(char, '\u{2028}' | '\u{2029}')
+            || signs.contains(char)
+            || !core.contains(&at);
+        if is_unsafe || encoding == Encoding::Percent && (char == '%' || !char.is_ascii()) {
+            encoded.extend(char.encode_utf8(&mut [0; 4]).bytes().map(percent_encode_byte));
+        } else {
+            encoded.push(char);
+        }
+    }
+    encoded
 }

@@ -3,7 +3,7 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, header};
 
-use crate::config::{Address, Forwarding, Upstream};
+use crate::config::{Address, Forwarding, Upstream, is_below};
 use crate::request::{Host, RequestInfo, Scheme};
 
 /// The names under which an app may know itself, besides the client's `Host`.
@@ -79,9 +79,4 @@ fn split_own_url<'u>(url: &'u str, app: App<'_>, info: &RequestInfo) -> Option<(
         Address::Unix(_) => false,
     };
     (is_upstream || app.send_host.is_some_and(is_same)).then(|| (info.origin().to_string(), path))
-}
-
-fn is_below(path: &str, prefix: &str) -> bool {
-    path.strip_prefix(prefix)
-        .is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
 }

@@ -27,7 +27,7 @@ impl Scheme {
         }
     }
 
-    fn default_port(self) -> u16 {
+    pub fn default_port(self) -> u16 {
         match self {
             Self::Http => 80,
             Self::Https => 443,
@@ -107,6 +107,15 @@ pub enum HostPattern {
 }
 
 impl HostPattern {
+    /// Whether it is one name, rather than a wildcard or an address.
+    pub fn is_plain_name(&self) -> bool {
+        matches!(self, Self::Exact(name) if unbracketed(name).parse::<std::net::IpAddr>().is_err())
+    }
+
+    /// A host that it matches.
+    pub fn example(&self) -> String {
+        self.to_string().replacen('*', "any", 1)
+    }
     pub fn matches(&self, name: &str) -> bool {
         match self {
             Self::Exact(exact) => exact.eq_ignore_ascii_case(name),

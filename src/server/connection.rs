@@ -66,6 +66,8 @@ async fn open(socket: Socket, client: &Arc<Client>, mut draining: watch::Receive
         let socket =
             Box::pin(tokio::time::timeout(HANDSHAKE_DEADLINE, socket.secure(acceptor))).await??;
         return match socket.stream.get_ref().1.alpn_protocol() {
+            // The handshake was all that the authority wanted.
+            Some(crate::certificates::CHALLENGE_PROTOCOL) => Ok(()),
             Some(b"h2") => Box::pin(http2(socket, client, draining)).await,
             _ => Box::pin(http1(socket, client, draining)).await,
         };

@@ -4,8 +4,10 @@ mod activity;
 mod admin;
 mod connection;
 mod listener;
+mod redirect_http;
 mod reload;
 mod serving;
+mod side_port;
 mod signals;
 mod socket;
 mod unreadable;
@@ -37,6 +39,7 @@ const SWEEP_EVERY: Duration = Duration::from_secs(10);
 pub struct Server {
     listener: TcpListener,
     admin: Option<TcpListener>,
+    redirect_http: Option<TcpListener>,
     pub workers: Arc<Workers>,
 }
 
@@ -48,11 +51,12 @@ impl Server {
             .workers
             .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let admin = config.admin.map(listen).transpose()?;
+        let redirect_http = config.redirect_http().map(listen).transpose()?;
         let gateway = Arc::new(Gateway::new(config, clock));
         if let Err(refused @ StoreError::Refused(_)) = gateway.services.storage.ping().await {
             return Err(io::Error::other(refused.to_string()));
         }
-        Ok(Self { listener, admin, workers: Workers::start(gateway, count)?.into() })
+        Ok(Self { listener, admin, redirect_http, workers: Workers::start(gateway, count)?.into() })
     }
 
     /// Serves until `stop` resolves, then closes WebSockets and event streams and lets the other
@@ -75,17 +79,28 @@ impl Server {
         drop(gateway);
 
         let reloads = OptionFuture::from(reloader.map(|reloader| reloader.run(&self.workers)));
-        let admin = OptionFuture::from(
-            self.admin.as_ref().map(|listener| admin::serve(listener, &self.workers.gateway)),
-        );
+        let current = &self.workers.gateway;
+        let admin = OptionFuture::from(self.admin.as_ref().map(|listener| {
+            side_port::serve(listener, admin::MAX_CONNECTIONS, current, admin::answer)
+        }));
+        let redirects = OptionFuture::from(self.redirect_http.as_ref().map(|listener| {
+            side_port::serve(
+                listener,
+                redirect_http::MAX_CONNECTIONS,
+                current,
+                redirect_http::answer,
+            )
+        }));
         tokio::select! {
+            () = self.workers.certificates.keep_renewed(|| current.load().config.clone()) => {}
+            Some(()) = redirects => {}
             () = self.serve() => {}
             () = self.sweep() => {}
             Some(()) = reloads => {}
             Some(()) = admin => {}
             () = stop => {}
         }
-        drop((self.listener, self.admin));
+        drop((self.listener, self.admin, self.redirect_http));
         tracing::info!("stopping once the requests under way are done");
         self.workers.gateway.load().close_endless_streams();
         let finished = join_all(self.workers.all.iter().map(Worker::drain));

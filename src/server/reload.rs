@@ -84,6 +84,7 @@ fn needing_restart(old: &Config, new: &Config) -> impl Iterator<Item = &'static 
         ("listen", old.listen != new.listen),
         ("admin.listen", old.admin != new.admin),
         ("tls", old.tls.is_some() != new.tls.is_some()),
+        ("tls.redirect_http", old.redirect_http() != new.redirect_http()),
         ("workers", old.workers != new.workers),
         ("max_connections", old.max_connections != new.max_connections),
         (

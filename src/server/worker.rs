@@ -12,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use super::connection;
 use super::serving::{Current, Serving};
 use super::socket::Socket;
+use crate::certificates::Certificates;
 use crate::config::Config;
 use crate::gateway::Gateway;
 
@@ -19,20 +20,25 @@ use crate::gateway::Gateway;
 pub struct Workers {
     pub gateway: ArcSwap<Gateway>,
     pub all: Vec<Worker>,
+    pub certificates: Arc<Certificates>,
 }
 
 impl Workers {
     pub fn start(gateway: Arc<Gateway>, count: usize) -> io::Result<Self> {
-        let all = (0..count).map(|_| Worker::start(gateway.clone())).collect::<io::Result<_>>()?;
-        Ok(Self { gateway: ArcSwap::new(gateway), all })
+        let certificates = Arc::new(Certificates::new(&gateway.config)?);
+        let all = (0..count)
+            .map(|_| Worker::start(gateway.clone(), &certificates))
+            .collect::<io::Result<_>>()?;
+        Ok(Self { gateway: ArcSwap::new(gateway), all, certificates })
     }
 
     /// Requests under way finish as they began, and the next on every connection gets the new config.
     pub fn switch_to(&self, config: Config) {
         let gateway = self.gateway.load().reload(config);
-        self.all.iter().for_each(|worker| worker.switch_to(gateway.clone()));
+        self.gateway.store(gateway.clone());
+        self.certificates.switch_to(&gateway.config);
+        self.all.iter().for_each(|worker| worker.switch_to(gateway.clone(), &self.certificates));
         gateway.warm_up();
-        self.gateway.store(gateway);
     }
 }
 
@@ -46,13 +52,13 @@ pub struct Worker {
 }
 
 impl Worker {
-    fn start(gateway: Arc<Gateway>) -> io::Result<Self> {
+    fn start(gateway: Arc<Gateway>, certificates: &Arc<Certificates>) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let streams = Arc::new(Semaphore::new(gateway.config.max_connections));
         let (alive, dropped) = oneshot::channel();
         let worker = Self {
             runtime: runtime.handle().clone(),
-            current: ArcSwap::from_pointee(Serving::new(gateway, streams)).into(),
+            current: ArcSwap::from_pointee(Serving::new(gateway, certificates, streams)).into(),
             draining: watch::Sender::new(false),
             _alive: alive,
         };
@@ -79,8 +85,9 @@ impl Worker {
         });
     }
 
-    fn switch_to(&self, gateway: Arc<Gateway>) {
-        self.current.store(Serving::new(gateway, self.current.load().streams.clone()).into());
+    fn switch_to(&self, gateway: Arc<Gateway>, certificates: &Arc<Certificates>) {
+        self.current
+            .store(Serving::new(gateway, certificates, self.current.load().streams.clone()).into());
     }
 
     /// Tells the connections to close after their current request, and resolves when all have.

@@ -14,7 +14,7 @@ use crate::config::{CookieConfig, SameSite, split_cookie_prefix};
 
 /// Browsers keep 4096 bytes for each cookie, and some count name and attributes in.
 const PART_BYTES: usize = 3700;
-const MAX_PARTS: usize = 8;
+pub const MAX_PARTS: usize = 8;
 /// Ends every part but the last, so that parts left over from a larger session are never read.
 const CONTINUED: char = '~';
 
@@ -40,6 +40,11 @@ fn split_field(field: &[u8]) -> impl Iterator<Item = &[u8]> {
 impl Cookies {
     pub fn new(config: &CookieConfig) -> Self {
         Self { name: [config.prefix, &config.base_name].concat(), config: config.clone() }
+    }
+
+    /// The same names, for the whole of the host that sets them and no other.
+    pub fn host_only(&self) -> Self {
+        Self::new(&CookieConfig { domain: None, path: "/".into(), ..self.config.clone() })
     }
 
     pub fn name(&self) -> &str {
@@ -113,6 +118,11 @@ impl Cookies {
             self.line(&suffix, &text, max_age, self.config.same_site)
         });
         Ok(parts.chain(self.delete_parts(count, request)).collect())
+    }
+
+    /// Sets the session cookie to a value that fits in one.
+    pub fn set_whole_session(&self, value: &str, max_age: Option<Duration>) -> HeaderValue {
+        self.line("", value, max_age, self.config.same_site)
     }
 
     pub fn parts_for(value: &str) -> Result<usize, TooLarge> {

@@ -72,7 +72,8 @@ impl Sessions {
     }
 
     /// These are not validated. A cookie that has expired or been superseded still names a session
-    /// that may be valid through a newer copy of that cookie.
+    /// that may be valid through a newer copy of that cookie. Another host's cookie counts too, since
+    /// its holder could sign out on that host.
     async fn all_in(&self, request: &HeaderMap) -> Result<Vec<Arc<OpenedSession>>, StoreError> {
         let (mut all, now) = (Vec::new(), self.clock.now());
         for value in self.cookies.session_values(request) {

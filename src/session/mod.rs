@@ -14,6 +14,7 @@ mod cookies;
 mod device;
 mod end;
 mod header_cache;
+mod host_cookie;
 mod issue;
 mod kept_claims;
 mod opened;
@@ -31,7 +32,7 @@ use crate::config::Config;
 use crate::store::{Store, StoreError};
 pub use active::ActiveSession;
 use backend::{Backend, CookieBackend, CookieMemory, StoreBackend};
-pub use cookies::{Cookies, pairs as cookie_pairs};
+pub use cookies::{Cookies, MAX_PARTS, pairs as cookie_pairs};
 pub use header_cache::{Assertion, HeaderCache};
 pub use kept_claims::{ACCESS_TOKEN_CLAIMS, KeptClaims};
 pub use record::{ClaimSources, ProviderTokens, Refresh, Scope, Session};
@@ -48,6 +49,8 @@ pub struct Sessions {
     config: Arc<Config>,
     clock: Clock,
     pub cookies: Arc<Cookies>,
+    /// For the hosts that those cookies do not reach.
+    pub host_only_cookies: Arc<Cookies>,
     backend: Box<dyn Backend>,
     memory: SessionMemory,
     accounts: Option<Arc<Accounts>>,
@@ -98,7 +101,17 @@ impl Sessions {
             )),
             None => Box::new(in_cookie),
         };
-        Self { config, clock, cookies, backend, memory, accounts: None, refresher: None }
+        let host_only_cookies = Arc::new(cookies.host_only());
+        Self {
+            config,
+            clock,
+            cookies,
+            host_only_cookies,
+            backend,
+            memory,
+            accounts: None,
+            refresher: None,
+        }
     }
 
     /// Adds those who vouch for sessions. Without them, a session that depends on one is refused.

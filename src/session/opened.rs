@@ -11,6 +11,7 @@ use super::record::Session;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Identity;
+use crate::request::Host;
 use crate::secret::{Secret, digest};
 
 pub struct OpenedSession {
@@ -50,8 +51,10 @@ pub struct InCookie {
 
 #[derive(Default)]
 pub struct InStore {
-    /// The cookie's value: the ticket, or a cookie session from before the move to the store.
+    /// The cookie's value: the ticket, a host's own cookie, or a cookie session from before the move to the store.
     pub cookie: String,
+    /// For a host's own cookie, that host.
+    pub only_on: Option<String>,
     /// The hash of the sealed record.
     pub version: String,
     /// Whether a secret other than the first sealed the record.
@@ -72,6 +75,15 @@ pub fn key_of(ticket: &Secret) -> String {
     digest(ticket.expose())[..22].into()
 }
 
+impl Backing {
+    fn only_on(&self) -> Option<&str> {
+        match self {
+            Self::Store(backing) => backing.only_on.as_deref(),
+            Self::Cookie(_) => None,
+        }
+    }
+}
+
 impl OpenedSession {
     pub fn new(
         config: &Arc<Config>,
@@ -85,7 +97,8 @@ impl OpenedSession {
             ClaimGaps::between(config, provider, kept, &record.identity.claims)
         });
         Arc::new(Self {
-            is_configured: record.is_configured(config),
+            is_configured: record.is_configured(config)
+                && backing.only_on().is_none_or(|host| config.hands_over_to(host)),
             claim_gaps,
             key: key_of(&ticket),
             user: record.identity.user(),
@@ -98,6 +111,10 @@ impl OpenedSession {
             backing,
             size,
         })
+    }
+
+    pub fn is_good_on(&self, host: &Host) -> bool {
+        self.backing.only_on().is_none_or(|own| own == host.name())
     }
 
     pub fn refresh_is_due(&self, now: Time) -> bool {

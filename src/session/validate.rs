@@ -10,7 +10,7 @@ use super::opened::OpenedSession;
 use super::{Sessions, account};
 use crate::clock::Time;
 
-use crate::request::Fault;
+use crate::request::{Fault, Host};
 use crate::store::StoreError;
 
 /// What a session is validated for, which decides the side effects.
@@ -49,25 +49,28 @@ impl Sessions {
     pub async fn authenticate(
         self: &Arc<Self>,
         headers: &HeaderMap,
+        host: &Host,
         usage: Usage,
         now: Time,
     ) -> Result<Option<ActiveSession>, Fault> {
         let Some(first) = self.cookies.first_session_value(headers) else { return Ok(None) };
         if let Some(opened) = self.backend.cache().get_local(first)
-            && let Some(active) = self.accept_cookie(opened, usage, now).await?
+            && let Some(active) = self.accept_cookie(opened, host, usage, now).await?
         {
             return Ok(Some(active));
         }
-        Box::pin(self.try_every_cookie(headers, usage, now)).await
+        Box::pin(self.try_every_cookie(headers, host, usage, now)).await
     }
 
     /// The request's session if its cookie is out of date, even if it cannot be refreshed now.
     pub async fn with_outdated_cookie(
         self: &Arc<Self>,
         headers: &HeaderMap,
+        host: &Host,
     ) -> Option<ActiveSession> {
         let now = self.clock.now();
-        let Ok(Some(session)) = self.authenticate(headers, Usage::Inspection, now).await else {
+        let Ok(Some(session)) = self.authenticate(headers, host, Usage::Inspection, now).await
+        else {
             return None;
         };
         self.backend.needs_new_cookie(&session.opened, now).then_some(session)
@@ -85,12 +88,13 @@ impl Sessions {
     async fn try_every_cookie(
         self: &Arc<Self>,
         headers: &HeaderMap,
+        host: &Host,
         usage: Usage,
         now: Time,
     ) -> Result<Option<ActiveSession>, Fault> {
         for value in self.cookies.session_values(headers) {
             if let Some(opened) = self.backend.open(&value, now).await?
-                && let Some(active) = self.accept_cookie(opened, usage, now).await?
+                && let Some(active) = self.accept_cookie(opened, host, usage, now).await?
             {
                 return Ok(Some(active));
             }
@@ -101,10 +105,11 @@ impl Sessions {
     async fn accept_cookie(
         self: &Arc<Self>,
         opened: Arc<OpenedSession>,
+        host: &Host,
         usage: Usage,
         now: Time,
     ) -> Result<Option<ActiveSession>, Fault> {
-        if self.backend.cookie_is_superseded(&opened, now) {
+        if !opened.is_good_on(host) || self.backend.cookie_is_superseded(&opened, now) {
             return Ok(None);
         }
         match self.validate(opened, usage, now).await {
@@ -115,7 +120,7 @@ impl Sessions {
     }
 
     /// The rare steps are boxed, to keep the future of an ordinary request small.
-    async fn validate(
+    pub(super) async fn validate(
         self: &Arc<Self>,
         opened: Arc<OpenedSession>,
         usage: Usage,

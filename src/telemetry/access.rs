@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::line::Line;
-use super::sink;
+use super::{sink, terminal};
 
 /// What became of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +47,9 @@ pub struct Access<'a> {
 
 impl Access<'_> {
     pub fn log(&self) {
+        if terminal::is_on() {
+            return sink::append(|out| terminal::request_line(out, self));
+        }
         let micros = self.elapsed.as_micros();
         sink::append(|out| {
             Line::start(out, "info", "request")

@@ -8,7 +8,7 @@ use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, Subscriber, span};
 
 use super::line::Line;
-use super::{LEVEL, Level, sink};
+use super::{LEVEL, Level, sink, terminal};
 
 pub struct Events;
 
@@ -72,6 +72,9 @@ impl Visit for Fields {
     fn record_debug(&mut self, field: &Field, value: &dyn Debug) {
         match field.name() {
             "message" => self.message = format!("{value:?}"),
+            "user" if terminal::is_on() => {
+                self.others.push(("user", terminal::name_of(&format!("{value:?}"))))
+            }
             name => self.others.push((name, format!("{value:?}"))),
         }
     }

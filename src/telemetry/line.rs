@@ -16,6 +16,10 @@ impl<'b> Line<'b> {
     pub fn start(out: &'b mut Vec<u8>, level: &str, message: &str) -> Self {
         thread_local!(static STAMP: RefCell<(Time, String)> = RefCell::default());
         let json = super::JSON.load(Ordering::Relaxed);
+        if super::terminal::is_on() {
+            super::terminal::start_line(out, level, message);
+            return Self { out, json: false };
+        }
         out.extend_from_slice(if json { b"{\"time\":\"" } else { b"" });
         STAMP.with_borrow_mut(|(time, text)| {
             let now = Time::system();

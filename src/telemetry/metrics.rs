@@ -21,6 +21,7 @@ const BUCKETS: [u64; 12] = [
 /// Each thread counts its requests apart, and only a scrape looks at them all.
 static REQUESTS: LazyLock<ThreadLocal<Mutex<ByRoute>>> = LazyLock::new(ThreadLocal::new);
 static EVENTS: Mutex<BTreeMap<(&str, String), u64>> = Mutex::new(BTreeMap::new());
+static CERTIFICATE_EXPIRY: Mutex<BTreeMap<String, u64>> = Mutex::new(BTreeMap::new());
 static CONFIG_IS_CURRENT: AtomicBool = AtomicBool::new(true);
 
 type ByRoute = foldhash::HashMap<String, Vec<(DecisionLabel, Requests)>>;
@@ -54,6 +55,7 @@ counters! {
     STORE_ERRORS: "doorward_store_errors_total", [], "Calls to the session store or the account database that failed.";
     RELOADS: "doorward_config_reloads_total", ["result"], "Attempts to take up a changed config.";
     MAILS: "doorward_mails_total", ["result"], "Mails that were sent or given up on.";
+    CERTIFICATE_ORDERS: "doorward_certificate_orders_total", ["result"], "Certificates that were asked of the ACME authority.";
     SECURITY_EVENTS: "doorward_security_events_total", ["event"], "Security events, named as in the log.";
 }
 
@@ -73,6 +75,11 @@ impl<const N: usize> Counter<N> {
 pub fn count_reload(succeeded: bool) {
     RELOADS.count([if succeeded { "success" } else { "failure" }]);
     CONFIG_IS_CURRENT.store(succeeded, Ordering::Relaxed);
+}
+
+/// Unix times, by host. They replace all earlier ones.
+pub fn set_certificate_expiry(by_host: BTreeMap<String, u64>) {
+    *CERTIFICATE_EXPIRY.lock() = by_host;
 }
 
 pub fn count_request(route: &str, decision: DecisionLabel, status: u16, elapsed: Duration) {
@@ -171,6 +178,11 @@ fn write_others(out: &mut String) -> std::fmt::Result {
         "doorward_config_last_reload_successful {}",
         u8::from(CONFIG_IS_CURRENT.load(Ordering::Relaxed))
     )?;
+    const EXPIRY: &str = "doorward_certificate_expiry_timestamp_seconds";
+    heading(out, EXPIRY, "gauge", "When a host's certificate expires, or 0 while it has none.")?;
+    for (host, seconds) in &*CERTIFICATE_EXPIRY.lock() {
+        writeln!(out, "{EXPIRY}{{{}}} {seconds}", labels([("host", &**host)]))?;
+    }
     heading(out, "doorward_build_info", "gauge", "The version, as a label.")?;
     writeln!(out, "doorward_build_info{{version=\"{}\"}} 1", env!("CARGO_PKG_VERSION"))
 }

@@ -6,6 +6,7 @@ mod line;
 pub mod metrics;
 mod security;
 mod sink;
+mod terminal;
 
 use std::io::IsTerminal;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
@@ -16,6 +17,7 @@ use serde::Deserialize;
 pub use access::{Access, DecisionLabel};
 pub use security::SecurityEvent;
 pub use sink::flush;
+pub use terminal::note_person;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -42,6 +44,7 @@ static JSON: AtomicBool = AtomicBool::new(true);
 /// Starts the log, or changes its settings. Until this is called, nothing is logged.
 pub fn configure(level: Level, format: Format) {
     let json = format == Format::Json || format == Format::Auto && !std::io::stdout().is_terminal();
+    terminal::set(format == Format::Auto && !json);
     LEVEL.store(level as u8, Ordering::Relaxed);
     JSON.store(json, Ordering::Relaxed);
     if tracing::subscriber::set_global_default(events::Events).is_ok() {

@@ -1,4 +1,4 @@
-// The recipes of docs/forward-auth.md, each in its real front proxy.
+// The output of `doorward recipe`, each in its real front proxy.
 
 import assert from 'node:assert/strict';
 import { createHash, randomUUID } from 'node:crypto';
@@ -293,7 +293,7 @@ async function arrange(t, front) {
       - { path: /**, methods: [GET, POST], allow: authenticated }
     `,
   );
-  await startFront(t, front, { port, gateway: gateway.port, app: app.port });
+  await startFront(t, front, { port, gateway, app: app.port });
   return { url, app, gateway, provider };
 }
 

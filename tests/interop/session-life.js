@@ -275,7 +275,7 @@ export async function testSessionLife(t, provider, { hasRole }) {
       const page = await client.signIn(`${url}/vault`, user);
 
       assert.equal(page.status, 403);
-      assert.match(page.text, /needs a second factor/);
+      assert.match(page.text, /need a second factor/);
       assert.equal(calls('authorization_endpoint').length, 2);
     },
   );

@@ -439,7 +439,9 @@ async fn a_body_hides_a_second_request() {
             .body(hidden.into())
             .unwrap();
         let answer = browser::over_http2(server::send(browser.gateway, "").await, request).await;
-        assert!(!answer.is_ok_and(|answer| answer.status().is_success()), "{length}");
+        // A request with no body is whole at once, and may be answered before the surplus arrives.
+        let is_refused = !answer.is_ok_and(|answer| answer.status().is_success());
+        assert!(is_refused || length == "0" && world.app.last().body.is_empty(), "{length}");
     }
     assert_eq!(browser.send("GET", "/", &[], hidden).await.status, 200);
     assert_eq!(world.app.last().body, hidden.as_bytes());

@@ -2,6 +2,7 @@ use crate::support::mail::Inbox;
 use crate::support::*;
 
 const RULES: &str = "
+session: { cookie: { domain: example.com } }
 roles: { admin: { any: [{ emails: [ana@example.com] }, { groups: [ops] }] } }
 require: { name: onboarded, allow: { not: { claims: { state.new: true } } } }
 routes:
@@ -242,4 +243,23 @@ async fn a_stripped_prefix_that_opens_a_second_way_in_is_a_warning() {
     ] {
         world.command_on(&format!("routes: [{routes}]"), "check --strict").await.assert(0, "ok");
     }
+}
+
+#[tokio::test]
+async fn it_warns_of_a_password_provider_with_no_users() {
+    let world = World::without_gateway().await;
+    let yaml = "providers: [{ id: local, type: password }]\naccounts: { database: 'sqlite:a.db' }";
+    world.command_on(yaml, "check").await.assert(0, "has no users");
+    assert!(!world.folder.path().join("a.db").exists());
+    world.command_on(yaml, "users add ada --no-password").await.assert(0, "is added");
+    assert!(!world.command_on(yaml, "check").await.stdout.contains("has no users"));
+}
+
+#[tokio::test]
+async fn it_warns_of_an_upstream_that_is_doorward_itself() {
+    let world = World::without_gateway().await;
+    world
+        .command_on("upstream: http://localhost:4180", "check")
+        .await
+        .assert(0, "Doorward's own `listen`");
 }

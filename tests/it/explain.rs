@@ -91,3 +91,17 @@ async fn it_prints_nothing_that_would_work_as_a_credential() {
     ran.assert(0, "authorization: Bearer <access token>");
     assert!(["hunter2", "eyJ"].iter().all(|secret| !ran.stdout.contains(secret)), "{ran:?}");
 }
+
+#[tokio::test]
+async fn it_reads_a_local_users_groups() {
+    let site = local::Site::start().await;
+    let explain = async |flags: &str| {
+        site.world
+            .command_on(&site.yaml, &format!("explain GET /staff --provider local {flags}"))
+            .await
+    };
+    explain("--email ada@example.com").await.assert(0, "has no user ada@example.com");
+    site.manage("add ada@example.com --group staff").await;
+    explain("--email ada@example.com").await.assert(0, "Decision: allow");
+    explain("--email ada@example.com --group sales").await.assert(0, "Decision: deny");
+}

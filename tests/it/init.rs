@@ -60,7 +60,30 @@ async fn it_overwrites_nothing_and_writes_nothing_after_a_mistake() {
         );
     }
     let world = World::without_gateway().await;
-    world.command(&["init", "--upstream", "localhost:3000"]).await.assert(1, "expected a URL");
+    world.command(&["init", "--upstream", "ftp://localhost"]).await.assert(1, "--upstream: ");
     world.command(&["init", "--provider", "keycloak"]).await.assert(2, "needs --issuer");
     assert_eq!(world.folder.path().read_dir().unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn it_takes_a_bare_address_and_says_who_serves_https() {
+    let cases = [
+        ("--upstream 127.0.0.1:3000", "upstream: \"http://127.0.0.1:3000\""),
+        ("--upstream 8000", "store: \"sqlite:doorward.db\""),
+        ("--public-url app.example.com", "trusted_proxies: [\"127.0.0.1\"]"),
+        ("--public-url https://app.example.com --trusted-proxy 10.0.0.0/24", "10.0.0.0/24"),
+        (
+            "--public-url https://app.example.com --acme-email ops@example.com",
+            "listen: 0.0.0.0:443\ntls:\n  acme:",
+        ),
+    ];
+    for (flags, written) in cases {
+        let world = World::without_gateway().await;
+        world.command(&["run"]).await.assert(1, "doorward init");
+        let args: Vec<_> = ["init"].into_iter().chain(flags.split(' ')).collect();
+        world.command(&args).await.assert(0, "Wrote");
+        let text = std::fs::read_to_string(world.folder.path().join("doorward.yaml")).unwrap();
+        assert!(text.contains(written), "{text}");
+        world.command(&["check", "--strict"]).await.assert(0, "ok");
+    }
 }

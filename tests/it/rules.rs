@@ -30,7 +30,7 @@ async fn a_refusal_says_who_you_are_and_which_rule_refused() {
 #[tokio::test]
 async fn no_matching_route_is_a_403_even_for_a_visitor() {
     let world = World::start("routes: [{ path: /only, methods: [get], allow: anyone }]").await;
-    world.browser().open("/other").await.assert(403, "No rule");
+    world.browser().open("/other").await.assert(403, "Nobody can open");
     assert_eq!(world.browser().send("POST", "/only", &[], "").await.status, 403);
     assert_eq!(world.browser().send("HEAD", "/only/?x=/y", &[], "").await.status, 200);
 }

@@ -14,6 +14,7 @@ use super::{Backend, Lookup, SaveError};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::secret::{Secret, digest};
+use crate::session::host_cookie::{HostCookies, is_host_cookie};
 use crate::session::opened::{Backing, InStore, OpenedSession, key_of};
 use crate::session::record::Session;
 use crate::session::revocations::RevocationList;
@@ -35,6 +36,7 @@ pub struct StoreBackend {
     records: Records,
     /// Opens the cookies from before the move to a store.
     former: CookieBackend,
+    host_cookies: HostCookies,
     cache: SessionCache,
     clock: Clock,
 }
@@ -60,13 +62,26 @@ impl StoreBackend {
         clock: Clock,
     ) -> Self {
         let records = Records::new(config.clone(), store, revocations, clock.clone());
-        Self { config, records, former, cache: SessionCache::default(), clock }
+        Self {
+            host_cookies: HostCookies::new(&config.session.secrets),
+            config,
+            records,
+            former,
+            cache: SessionCache::default(),
+            clock,
+        }
     }
 
     /// Reads a session and caches it under the value of its cookie. If the record is unchanged,
     /// the cached session stays, and with it the headers that were made for it.
     async fn read(&self, cookie: &str, ticket: &Secret) -> Lookup {
         let (key, now) = (key_of(ticket), self.clock.now());
+        let only_on = match self.host_cookies.open(cookie, now) {
+            Some(own) => Some(own.host),
+            // The secret that sealed it is gone.
+            None if is_host_cookie(cookie) => return Ok(None),
+            None => None,
+        };
         let sealed = self.records.read_sealed(&key).await?.unwrap_or_default();
         let version = digest(&sealed);
         if let Some(cached) = self.cache.get(cookie)
@@ -85,6 +100,7 @@ impl StoreBackend {
         };
         let backing = Backing::Store(InStore {
             cookie: cookie.into(),
+            only_on,
             version,
             has_old_secret: unsealed.outdated,
             read_at: now.0.into(),
@@ -119,7 +135,9 @@ impl Backend for StoreBackend {
         if let Some(cached) = self.cache.get(value) {
             return Ok(Some(cached));
         }
-        if let Some(ticket) = ticket_in(value) {
+        if let Some(ticket) =
+            ticket_in(value).or_else(|| Some(self.host_cookies.open(value, now)?.ticket))
+        {
             return self.read(value, &ticket).await;
         }
         let Some(former) = self.former.decrypt(value, now) else { return Ok(None) };
@@ -176,7 +194,8 @@ impl Backend for StoreBackend {
     }
 
     fn needs_new_cookie(&self, opened: &OpenedSession, _: Time) -> bool {
-        in_store(opened).is_some_and(|backing| !backing.cookie.starts_with(TICKET))
+        in_store(opened)
+            .is_some_and(|backing| !backing.cookie.starts_with(TICKET) && backing.only_on.is_none())
     }
 
     fn note_new_cookie(&self, _: &OpenedSession) {}

@@ -7,8 +7,11 @@ import { LOOPBACK } from './net.js';
 
 /** Every host below this domain is loopback to the browser, and no outside name resolves. */
 export const TEST_DOMAIN = 'doorward.test';
+/** A second root domain, which is loopback too. */
+export const OTHER_DOMAIN = 'elsewhere.test';
 
 const HOST_RULES = [
+  `MAP *.${OTHER_DOMAIN} ${LOOPBACK}`,
   `MAP *.${TEST_DOMAIN} ${LOOPBACK}`,
   `MAP localhost ${LOOPBACK}`,
   'MAP * ~NOTFOUND',
@@ -16,7 +19,7 @@ const HOST_RULES = [
 ];
 
 /** A fresh Chromium, as a Playwright context with these options, until the test `t` ends. */
-export async function startBrowser(t, options) {
+export async function startBrowser(t, { args = [], ...options } = {}) {
   const executablePath = process.env.PATH.split(delimiter)
     .map((folder) => join(folder, 'chromium'))
     .find(existsSync);
@@ -28,6 +31,7 @@ export async function startBrowser(t, options) {
       '--disable-quic',
       '--no-proxy-server',
       `--host-resolver-rules=${HOST_RULES}`,
+      ...args,
     ],
   });
   t.after(() => browser.close());

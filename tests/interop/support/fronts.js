@@ -1,12 +1,10 @@
-import assert from 'node:assert/strict';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { request } from './client.js';
 import { LOOPBACK } from './net.js';
-import { startProcess, tempDir } from './process.js';
-
-const MANUAL = readFileSync(new URL('../../../docs/forward-auth.md', import.meta.url), 'utf8');
+import { setting, startProcess, tempDir } from './process.js';
 
 /** For each front, the file that holds a recipe, and the arguments that run that file. */
 const LAUNCHES = {
@@ -44,13 +42,12 @@ const LAUNCHES = {
 
 export const FRONTS = Object.keys(LAUNCHES);
 
-/** Runs a front on `port`, with its recipe from the manual. `gateway` and `app` are ports too. */
-export async function startFront(t, front, { port, gateway, app }) {
-  const ports = { 8080: port, 4180: gateway, 3000: app };
-  const recipe = recipeFor(front)
-    .replace('listen 8080', `listen ${LOOPBACK}:8080`)
-    .replace(/app\.example\.com|0\.0\.0\.0/g, LOOPBACK)
-    .replace(/\b(8080|4180|3000)\b/g, (printed) => ports[printed]);
+/** Runs a front on `port`, with what `doorward recipe` prints for the gateway's config. */
+export async function startFront(t, front, { gateway, port, app }) {
+  const args = ['-c', gateway.file, 'recipe', front, ...(app ? ['--app', `${LOOPBACK}:${app}`] : [])];
+  const recipe = execFileSync(setting('DOORWARD_BIN'), args, { encoding: 'utf8' })
+    .replaceAll(`listen ${port}`, `listen ${LOOPBACK}:${port}`)
+    .replace('0.0.0.0', LOOPBACK);
 
   await runFront(t, front, recipe, port);
 }
@@ -71,12 +68,4 @@ export async function runFront(t, front, recipe, port) {
   t.after(() => {
     if (t.passed === false) t.diagnostic(`${front} says:\n${program.stdout}${program.stderr}`);
   });
-}
-
-/** The first code block under the front's heading. */
-function recipeFor(front) {
-  const section = MANUAL.split(/^## /m).find((text) => text.toLowerCase().startsWith(`${front}\n`));
-  const block = section?.match(/^```\w+\n(.*?)^```$/ms);
-  assert.ok(block, `the manual has no recipe for ${front}`);
-  return block[1];
 }

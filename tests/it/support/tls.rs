@@ -56,6 +56,15 @@ impl Authority {
         address: std::net::SocketAddr,
         protocol: &str,
     ) -> std::io::Result<TlsStream<TcpStream>> {
+        self.connect_to("app.example.com", address, protocol).await
+    }
+
+    pub async fn connect_to(
+        &self,
+        host: &'static str,
+        address: std::net::SocketAddr,
+        protocol: &str,
+    ) -> std::io::Result<TlsStream<TcpStream>> {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .unwrap();
@@ -64,7 +73,7 @@ impl Authority {
         ));
         connector
             .with_alpn(vec![protocol.into()])
-            .connect("app.example.com".try_into().unwrap(), TcpStream::connect(address).await?)
+            .connect(host.try_into().unwrap(), TcpStream::connect(address).await?)
             .await
     }
 

@@ -1,5 +1,7 @@
 //! `doorward init`
 
+mod question;
+
 use std::io::{IsTerminal, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -10,6 +12,10 @@ use super::{ConfigSource, Failed, Outcome, bad_usage, failed, online, print};
 use crate::config::{Config, Vars};
 use crate::request::{Origin, Scheme};
 use crate::secret::random_text;
+use question::{
+    Question, any_text, read_allow, read_email, read_network, read_public_url, read_upstream,
+    read_web_url,
+};
 
 const SESSION_SECRET: &str = "session.secret";
 const CLIENT_SECRET: &str = "client.secret";
@@ -23,6 +29,12 @@ pub struct Options {
     /// The app [default: http://127.0.0.1:3000]
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
+    /// For an https address: get certificates from Let's Encrypt, with this contact
+    #[arg(long, value_name = "EMAIL")]
+    acme_email: Option<String>,
+    /// For an https address: the network of the proxy in front that serves it [default: 127.0.0.1]
+    #[arg(long, value_name = "NETWORK", conflicts_with = "acme_email")]
+    trusted_proxy: Option<String>,
     /// How people sign in [default: password]
     #[arg(long)]
     provider: Option<Kind>,
@@ -103,47 +115,36 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     print(format_args!(
         "Keep the .secret files out of version control.\n{}\nNext:\n  {first}\n  doorward{flag} run\n\nThen open {}",
         online::to_register(&config),
-        config.public_url
+        format_args!("{}{}", config.public_url, config.base_path)
     ))
 }
 
 /// The config's text, and the client secret to save.
 fn compose(options: Options) -> Result<(String, Option<String>), Failed> {
-    let public_url = ask(
-        options.public_url,
-        "--public-url",
-        "The address that people will open",
-        Some("http://localhost:4180"),
-    )?;
-    let upstream = ask(
-        options.upstream,
-        "--upstream",
-        "The address of your app",
-        Some("http://127.0.0.1:3000"),
-    )?;
+    let public_url = Question::new("--public-url", "The address that people will open")
+        .or("http://localhost:4180")
+        .ask(options.public_url, read_public_url)?;
+    let upstream = Question::new("--upstream", "The address of your app")
+        .or("http://127.0.0.1:3000")
+        .ask(options.upstream, read_upstream)?;
+    let listening = listening(&public_url, options.acme_email, options.trusted_proxy)?;
     let kinds: Vec<_> = Kind::value_variants().iter().map(|kind| kind.name()).collect();
-    let kind = ask(
-        options.provider.map(Kind::name),
-        "--provider",
-        &format!("How people sign in ({})", kinds.join(", ")),
-        Some("password"),
-    )?;
-    let kind = Kind::from_str(&kind, true)
-        .map_err(|_| failed(format_args!("expected one of: {}", kinds.join(", "))))?;
+    let kinds = kinds.join(", ");
+    let kind = Question::new("--provider", &format!("How people sign in ({kinds})"))
+        .or("password")
+        .ask(options.provider.map(Kind::name), |answer| {
+            Kind::from_str(answer, true).map_err(|_| format!("expected one of: {kinds}"))
+        })?;
 
     let mut text = format!(
         "# `doorward check` checks this file, and a running gateway takes up changes by itself.\npublic_url: {}\nupstream: {}\n",
         quoted(&public_url),
         quoted(&upstream)
     );
-    if let Some(origin) = public_url
-        .parse::<Origin>()
-        .ok()
-        .filter(|origin| origin.is_loopback() && origin.scheme == Scheme::Http)
-    {
-        text += &format!("listen: 127.0.0.1:{} # in a container, use 0.0.0.0\n", origin.port);
-    }
-    text += &format!("\nsession:\n  secrets: [{{ file: {SESSION_SECRET} }}]\n\nproviders:\n");
+    text += &listening;
+    text += &format!(
+        "\nsession:\n  secrets: [{{ file: {SESSION_SECRET} }}]\n  store: \"sqlite:doorward.db\"\n\nproviders:\n"
+    );
     let mut client_secret = options.client_secret;
     if kind == Kind::Password {
         if options.issuer.or(options.client_id).or(options.tenant).is_some() {
@@ -157,7 +158,10 @@ fn compose(options: Options) -> Result<(String, Option<String>), Failed> {
         if kind == Kind::Entra || options.tenant.is_some() {
             text += &format!(
                 "    tenant: {}\n",
-                quoted(&ask(options.tenant, "--tenant", "The directory (tenant) id", None)?)
+                quoted(
+                    &Question::new("--tenant", "The directory (tenant) id")
+                        .ask(options.tenant, any_text)?
+                )
             );
         }
         if options.issuer.is_some()
@@ -165,12 +169,17 @@ fn compose(options: Options) -> Result<(String, Option<String>), Failed> {
         {
             text += &format!(
                 "    issuer: {}\n",
-                quoted(&ask(options.issuer, "--issuer", "The provider's issuer URL", None)?)
+                quoted(
+                    &Question::new("--issuer", "The provider's issuer URL")
+                        .ask(options.issuer, read_web_url)?
+                )
             );
         }
         text += &format!(
             "    client_id: {}\n",
-            quoted(&ask(options.client_id, "--client-id", "The client id", None)?)
+            quoted(
+                &Question::new("--client-id", "The client id").ask(options.client_id, any_text)?
+            )
         );
         if client_secret.is_none() && std::io::stdin().is_terminal() {
             client_secret =
@@ -191,14 +200,11 @@ fn compose(options: Options) -> Result<(String, Option<String>), Failed> {
         (Kind::Password, None) => String::new(),
         // Anyone can get an account with these.
         (Kind::Google | Kind::Github | Kind::Gitlab, given) => {
-            ask(given, "--allow", "The addresses or domains that may come in, with commas", None)?
+            Question::new("--allow", "The addresses or domains that may come in, with commas").ask(given, read_allow)?
         }
-        (_, given) => ask(
-            given,
-            "--allow",
-            "The addresses or domains that may come in, with commas; none for all of the provider's users",
-            Some(""),
-        )?,
+        (_, given) => Question::new("--allow", "The addresses or domains that may come in, with commas; none for all of the provider's users")
+            .or("")
+            .ask(given, read_allow)?,
     };
     if !allow.is_empty() && allow.trim_matches([',', ' ', '@']).is_empty() {
         bad_usage("--allow names nobody");
@@ -230,23 +236,43 @@ fn condition(who: &str) -> String {
     }
 }
 
-/// The flag's value, else the answer on a terminal, else the default.
-fn ask(
-    given: Option<String>,
-    flag: &str,
-    question: &str,
-    default: Option<&str>,
+/// The keys that say where Doorward listens, and who serves https.
+fn listening(
+    public_url: &str,
+    acme_email: Option<String>,
+    proxy: Option<String>,
 ) -> Result<String, Failed> {
-    let mut answer = given.unwrap_or_default();
-    if answer.is_empty() && std::io::stdin().is_terminal() {
-        let hint = default
-            .filter(|text| !text.is_empty())
-            .map_or(String::new(), |text| format!(" [{text}]"));
-        write!(std::io::stderr(), "{question}{hint}: ")?;
-        std::io::stdin().read_line(&mut answer)?;
+    let origin = url::Url::parse(public_url)
+        .ok()
+        .and_then(|url| url.origin().ascii_serialization().parse::<Origin>().ok());
+    let Some(origin) = origin else { return Ok(String::new()) };
+    let trusted =
+        |network: &str| format!("trusted_proxies: [{}] # the proxy in front\n", quoted(network));
+    if origin.scheme == Scheme::Http {
+        if acme_email.is_some() {
+            bad_usage("--acme-email needs an https --public-url");
+        }
+        let listen = origin
+            .is_loopback()
+            .then(|| format!("listen: 127.0.0.1:{} # in a container, use 0.0.0.0\n", origin.port));
+        return Ok(listen.unwrap_or_default() + &proxy.as_deref().map(trusted).unwrap_or_default());
     }
-    let answer = Some(answer.trim()).filter(|answer| !answer.is_empty()).or(default);
-    Ok(answer.unwrap_or_else(|| bad_usage(format!("this provider needs {flag}"))).into())
+    let email = match proxy {
+        Some(_) => String::new(),
+        None => Question::new("--acme-email", "Your address, for certificates from Let's Encrypt, whose terms you then accept; none if a proxy in front serves https")
+            .or("")
+            .ask(acme_email, read_email)?,
+    };
+    if !email.is_empty() {
+        return Ok(format!(
+            "listen: 0.0.0.0:{}\ntls:\n  acme: {{ email: {}, storage: certificates }}\n",
+            origin.port,
+            quoted(&email)
+        ));
+    }
+    let network =
+        Question::new("--trusted-proxy", "The address or network of that proxy").or("127.0.0.1");
+    Ok(trusted(&network.ask(proxy, read_network)?))
 }
 
 fn quoted(text: &str) -> String {

@@ -1,0 +1,108 @@
+//! What the text log does differently when a person reads it on a terminal.
+
+use std::io::Write;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use moka::sync::Cache;
+
+use super::{Access, DecisionLabel};
+use crate::clock::Time;
+use crate::identity::Identity;
+
+const MAX_PATH_CHARS: usize = 60;
+
+static IS_ON: AtomicBool = AtomicBool::new(false);
+/// See no-color.org.
+static HAS_COLOUR: LazyLock<bool> = LazyLock::new(|| {
+    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
+});
+/// The address or user name of those seen lately, by user.
+static NAMES: LazyLock<Cache<String, String>> = LazyLock::new(|| Cache::new(10_000));
+
+/// The numbers are those of ANSI escape codes.
+#[derive(Clone, Copy)]
+enum Colour {
+    Dim = 2,
+    Red = 31,
+    Green = 32,
+    Yellow = 33,
+    Cyan = 36,
+}
+
+pub fn set(is_on: bool) {
+    IS_ON.store(is_on, Ordering::Relaxed);
+}
+
+pub fn is_on() -> bool {
+    IS_ON.load(Ordering::Relaxed)
+}
+
+/// Lets later lines show this person's address in place of their id.
+pub fn note_person(identity: &Identity) {
+    if is_on()
+        && let Some(name) =
+            identity.email.as_ref().map(|email| email.as_str()).or(identity.username.as_deref())
+    {
+        NAMES.insert(identity.user(), name.into());
+    }
+}
+
+pub fn name_of(user: &str) -> String {
+    NAMES.get(user).unwrap_or_else(|| user.into())
+}
+
+pub fn start_line(out: &mut Vec<u8>, level: &str, message: &str) {
+    let colour = match level {
+        "error" => Colour::Red,
+        "warn" => Colour::Yellow,
+        _ => Colour::Cyan,
+    };
+    time(out);
+    paint(out, colour, &format!("{level:5}"));
+    let _ = write!(out, " {message}");
+}
+
+pub fn request_line(out: &mut Vec<u8>, access: &Access<'_>) {
+    let colour = match access.status {
+        ..300 => Colour::Green,
+        300..400 => Colour::Cyan,
+        400..500 => Colour::Yellow,
+        _ => Colour::Red,
+    };
+    time(out);
+    paint(out, colour, &format!("{:<5}", access.status));
+    let mut path: String = access.path.chars().take(MAX_PATH_CHARS).collect();
+    path.extend((path.len() < access.path.len()).then_some('…'));
+    let user = access.user.map_or(String::new(), |user| format!(" {}", name_of(user)));
+    let text = format!(" {} {}{path}{user} ", access.method, access.host.unwrap_or_default());
+    // Nothing that a client sends may reach the terminal as an escape code.
+    out.extend(text.escape_debug().to_string().bytes());
+    let mut detail = format!("{}ms", access.elapsed.as_millis());
+    if let (DecisionLabel::Deny, Some(rule)) = (access.decision, access.rule) {
+        detail += &format!(" denied by {}", rule.escape_debug());
+    }
+    // The page of a refusal or an error shows this id.
+    if access.status >= 403 && access.decision != DecisionLabel::Allow || access.status >= 500 {
+        detail += &format!(" id {}", access.id.escape_debug());
+    }
+    paint(out, Colour::Dim, &detail);
+    out.push(b'\n');
+}
+
+/// The time of day, in UTC.
+fn time(out: &mut Vec<u8>) {
+    let stamp = Time::system().to_string();
+    paint(out, Colour::Dim, stamp.get(11..19).unwrap_or(&stamp));
+    out.push(b' ');
+}
+
+fn paint(out: &mut Vec<u8>, colour: Colour, text: &str) {
+    // Writing to a vector cannot fail.
+    let _ = if *HAS_COLOUR {
+        write!(out, "\x1b[{}m{text}\x1b[0m", colour as u8)
+    } else {
+        write!(out, "{text}")
+    };
+}
