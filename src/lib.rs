@@ -3,6 +3,7 @@
 //! Its interface is the command line, the YAML file and HTTP. This library exists to be run.
 
 mod accounts;
+mod administration;
 mod admission;
 mod authn;
 mod background_tasks;
@@ -12,6 +13,7 @@ mod cli;
 mod clock;
 mod config;
 mod demo;
+mod dry_run;
 mod endpoints;
 mod gateway;
 mod humanize;
@@ -25,6 +27,7 @@ mod pages;
 mod policy;
 mod proxy;
 mod request;
+mod seal;
 mod secret;
 mod server;
 mod session;

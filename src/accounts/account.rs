@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::passkey::Passkey;
+use super::setup_link::SetupLink;
 use super::totp::Totp;
 use crate::claims::Claims;
 use crate::clock::Time;
@@ -21,7 +23,10 @@ pub struct Account {
     /// Raising this ends every session, on any store, and every link to reset the password.
     pub epoch: i64,
     pub totp: Option<Totp>,
+    pub passkeys: Vec<Passkey>,
+    pub setup_link: Option<SetupLink>,
     pub created: Time,
+    pub last_sign_in: Option<Time>,
 }
 
 /// Binds a session or a cookie to an account as it was at one epoch. It is part of their stored formats.
@@ -76,6 +81,32 @@ impl Account {
     /// `None` without a second factor.
     pub fn recovery_codes_left(&self) -> Option<usize> {
         self.totp.as_ref().map(Totp::recovery_codes_left)
+    }
+
+    /// Whether a password, an email link or a linked identity needs a second step.
+    pub fn has_second_factor(&self) -> bool {
+        self.totp.is_some() || !self.passkeys.is_empty()
+    }
+
+    /// Whether it can be entered without a mail or a linked identity.
+    pub fn has_way_in(&self) -> bool {
+        self.password_hash.is_some() || !self.passkeys.is_empty()
+    }
+
+    /// What it signs in with, as listings name it.
+    pub fn factors(&self) -> Vec<&'static str> {
+        let all = [
+            ("password", self.password_hash.is_some()),
+            ("passkey", !self.passkeys.is_empty()),
+            ("totp", self.totp.is_some()),
+        ];
+        all.into_iter().filter_map(|(name, has)| has.then_some(name)).collect()
+    }
+
+    pub fn add_passkey(&mut self, passkey: Passkey) {
+        self.passkeys.retain(|known| known.id() != passkey.id());
+        self.passkeys.push(passkey);
+        self.epoch += 1;
     }
 
     pub fn set_totp(&mut self, totp: Option<Totp>) {

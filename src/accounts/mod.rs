@@ -3,9 +3,12 @@
 mod account;
 mod import;
 mod links;
+mod passkey;
 pub mod passwords;
 mod rows;
+mod setup_link;
 mod totp;
+mod totp_keys;
 
 use std::sync::Arc;
 
@@ -19,11 +22,16 @@ use crate::store::{CircuitBreaker, Database, Schema, StoreError};
 pub use account::{Account, AccountBinding, login_name, plain_text, username};
 pub use import::{Import, Imported, read_import};
 pub use links::Link;
+pub use passkey::Passkey;
 pub use rows::Unlink;
+pub use setup_link::SETUP_LINK_LIFETIME;
 pub use totp::Totp;
+pub use totp_keys::TotpKeys;
 
-static SCHEMA: Schema =
-    Schema { name: "accounts", steps: &[include_str!("migrations/accounts-1.sql")] };
+static SCHEMA: Schema = Schema {
+    name: "accounts",
+    steps: &[include_str!("migrations/accounts-1.sql"), include_str!("migrations/accounts-2.sql")],
+};
 
 /// How long a replica goes by what it last read, and so how long a change takes to reach a session.
 const FRESH_MS: u64 = 1000;

@@ -34,13 +34,39 @@ impl Accounts {
         self.database.rows(query).await?.iter().map(read).collect()
     }
 
+    /// The first `count` whose login comes after `after`, and whose address, user name or name holds `text`.
+    pub async fn search(
+        &self,
+        text: &str,
+        after: &str,
+        count: u16,
+    ) -> Result<Vec<Account>, StoreError> {
+        const FIND: &str = "SELECT * FROM doorward_accounts WHERE COALESCE(email, username) > $1 \
+            AND (email LIKE $2 ESCAPE '!' OR username LIKE $2 ESCAPE '!' OR lower(name) LIKE $2 ESCAPE '!') \
+            ORDER BY COALESCE(email, username) LIMIT $3";
+        let [text, after] = [text, after].map(|text| text.replace(char::is_control, ""));
+        let pattern = format!(
+            "%{}%",
+            text.to_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_")
+        );
+        self.many(
+            Statement::new(FIND).text(after.as_str()).text(pattern.as_str()).integer(count.into()),
+        )
+        .await
+    }
+
+    pub async fn note_sign_in(&self, id: &str) -> Result<(), StoreError> {
+        let update = Statement::new("UPDATE doorward_accounts SET last_sign_in = $2 WHERE id = $1");
+        self.changes(update.text(id).integer(self.clock.now().0 as i64)).await.map(drop)
+    }
+
     pub async fn has_any(&self) -> Result<bool, StoreError> {
         Ok(self.one(Statement::new("SELECT * FROM doorward_accounts LIMIT 1")).await?.is_some())
     }
 
     /// Adds all or none. The inner error is the index of the first whose address or name is taken.
     pub async fn add(&self, accounts: &[Account]) -> Result<Result<(), usize>, StoreError> {
-        const INSERT: &str = "INSERT INTO doorward_accounts VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0) ON CONFLICT DO NOTHING";
+        const INSERT: &str = "INSERT INTO doorward_accounts VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0, $11, $12, 0) ON CONFLICT DO NOTHING";
         let mut transaction = self.database.call(self.database.begin()).await?;
         for (index, account) in accounts.iter().enumerate() {
             if self.database.call(transaction.execute(with_columns(INSERT, account))).await? == 0 {
@@ -67,7 +93,8 @@ impl Accounts {
         change: impl Fn(&mut Account) -> Option<()>,
     ) -> Result<Option<Account>, StoreError> {
         const UPDATE: &str = "UPDATE doorward_accounts SET email = $2, username = $3, name = $4, password_hash = $5, member_of = $6, \
-            disabled = $7, epoch = $8, totp = $9, created = $10, revision = revision + 1 WHERE id = $1 AND revision = $11";
+            disabled = $7, epoch = $8, totp = $9, created = $10, passkeys = $11, setup_link = $12, \
+            revision = revision + 1 WHERE id = $1 AND revision = $13";
         while let Some(row) = self.rows(Statement::new(BY_ID).text(id)).await?.pop() {
             let mut account = read(&row)?;
             if change(&mut account).is_none() {
@@ -132,6 +159,10 @@ impl Accounts {
         self.rows(query).await?.first().map(read).transpose()
     }
 
+    pub(super) async fn many(&self, query: Statement) -> Result<Vec<Account>, StoreError> {
+        self.rows(query).await?.iter().map(read).collect()
+    }
+
     pub(super) async fn rows(&self, query: Statement) -> Result<Vec<Row>, StoreError> {
         self.database.call(self.database.rows(query)).await
     }
@@ -194,6 +225,8 @@ fn with_columns(sql: &'static str, account: &Account) -> Statement {
         .integer(account.epoch)
         .text(account.totp.as_ref().map(|totp| serde_json::json!(totp).to_string()).as_deref())
         .integer(account.created.0 as i64)
+        .text(serde_json::json!(account.passkeys).to_string().as_str())
+        .text(serde_json::json!(account.setup_link).to_string().as_str())
 }
 
 fn read(row: &Row) -> Result<Account, StoreError> {
@@ -210,7 +243,12 @@ fn read(row: &Row) -> Result<Account, StoreError> {
         disabled: row.integer("disabled")? != 0,
         epoch: row.integer("epoch")?,
         totp: text("totp")?.map(|json| serde_json::from_str(&json)).transpose().map_err(damaged)?,
+        passkeys: serde_json::from_str(text("passkeys")?.as_deref().unwrap_or("[]"))
+            .map_err(damaged)?,
+        setup_link: serde_json::from_str(text("setup_link")?.as_deref().unwrap_or("null"))
+            .map_err(damaged)?,
         created: Time(row.integer("created")? as u64),
+        last_sign_in: Some(Time(row.integer("last_sign_in")? as u64)).filter(|at| at.0 > 0),
         id,
     })
 }

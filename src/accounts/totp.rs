@@ -15,7 +15,7 @@ const RECOVERY_CODES: usize = 10;
 /// A stored format.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Totp {
-    /// Base32, as apps take it.
+    /// Base32, as apps take it, or that sealed by [`super::TotpKeys`].
     pub secret: Secret,
     /// This step and all before it are used up.
     last_step: u64,
@@ -35,11 +35,14 @@ impl Totp {
     }
 
     /// Uses up a code from the app, whose clock may be one step off, or a recovery code.
-    pub fn spend(&mut self, typed: &str, now: Time) -> Option<()> {
+    /// `key` is the plain key, without which only a recovery code works.
+    pub fn spend(&mut self, key: Option<&Secret>, typed: &str, now: Time) -> Option<()> {
         let (typed, step) = (tidy(typed), now.secs() / STEP_SECONDS);
-        let key = BASE32_NOPAD.decode(self.secret.expose().as_bytes()).ok()?;
+        let key = key.and_then(|key| BASE32_NOPAD.decode(key.expose().as_bytes()).ok());
         let mut steps = step.saturating_sub(1).max(self.last_step + 1)..=step + 1;
-        if let Some(used) = steps.find(|&step| same(&code_at(&key, step), &typed)) {
+        if let Some(used) =
+            key.and_then(|key| steps.find(|&step| same(&code_at(&key, step), &typed)))
+        {
             self.last_step = used;
         } else {
             self.recovery.remove(self.recovery.iter().position(|hash| *hash == digest(&typed))?);
@@ -93,17 +96,20 @@ mod tests {
         for (seconds, code) in
             [(59, "287082"), (1_111_111_109, "081804"), (20_000_000_000, "353130")]
         {
-            assert_eq!(Totp::new(KEY).spend(code, Time::from_secs(seconds)), Some(()));
+            assert_eq!(
+                Totp::new(KEY).spend(Some(&Totp::new(KEY).secret), code, Time::from_secs(seconds)),
+                Some(())
+            );
         }
     }
 
     #[test]
     fn a_code_works_within_one_step_and_once() {
         let now = Time::from_secs(100 * STEP_SECONDS);
-        let mut totp = Totp::new(KEY);
-        let outcomes =
-            [98, 102, 99, 99, 101, 100].map(|step| totp.spend(&code_at(KEY, step), now).is_some());
+        let (mut totp, key) = (Totp::new(KEY), Totp::new(KEY).secret);
+        let outcomes = [98, 102, 99, 99, 101, 100]
+            .map(|step| totp.spend(Some(&key), &code_at(KEY, step), now).is_some());
         assert_eq!(outcomes, [false, false, true, false, true, false]);
-        assert_eq!(totp.spend("", now), None);
+        assert_eq!(totp.spend(Some(&key), "", now), None);
     }
 }

@@ -34,6 +34,8 @@ pub enum Method {
     EmailLink,
     Totp,
     RecoveryCode,
+    /// Always with user verification, so it is two factors by itself.
+    Passkey,
 }
 
 pub enum AuthnError {
@@ -47,7 +49,7 @@ impl Method {
     /// Whether it answers an account's demand for a second step. A provider's second factor does
     /// not, since the account's owner has no control over it.
     fn is_second_step(self) -> bool {
-        matches!(self, Self::Totp | Self::RecoveryCode)
+        matches!(self, Self::Totp | Self::RecoveryCode | Self::Passkey)
     }
 
     fn satisfies_mfa(self) -> bool {
@@ -76,7 +78,7 @@ impl Authentication {
     }
 
     pub fn needs_second_step(&self) -> bool {
-        self.account.as_ref().is_some_and(|account| account.totp.is_some())
+        self.account.as_ref().is_some_and(Account::has_second_factor)
             && !self.methods.iter().any(|method| method.is_second_step())
     }
 

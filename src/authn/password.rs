@@ -1,37 +1,24 @@
-//! Signing in with the password of a local account, and choosing one.
-
-use std::sync::Arc;
-use std::time::Duration;
-
-use http::HeaderMap;
-use tokio::time::{Instant, sleep_until};
+//! The password of a local account: checking it, and choosing one.
 
 use super::authentication::{Authentication, AuthnError, Method};
-use super::device_cookie::DeviceCookies;
 use super::local::LocalAccounts;
 use super::mail_challenge::MailboxProof;
-use super::rate_limit::{Limit, RateLimiter};
 use super::totp::PendingSignIn;
 use crate::accounts::passwords::{self, PasswordCheck};
-use crate::accounts::{Account, Unlink, login_name};
+use crate::accounts::{Account, Unlink};
 use crate::config::PasswordRules;
 use crate::request::{Fault, RequestInfo};
 use crate::secret::Secret;
 use crate::telemetry::SecurityEvent;
-
-/// No refusal comes sooner, so that an imported hash does not stand out by its speed.
-const REFUSAL_TIME: Duration = Duration::from_millis(400);
 
 pub struct Passwords {
     local: LocalAccounts,
     rules: PasswordRules,
     /// The site's name, which a guesser would try as a password.
     site: String,
-    limiter: Arc<RateLimiter>,
-    devices: Arc<DeviceCookies>,
 }
 
-/// How a reset by mail ends.
+/// How a reset by a link or a code ends.
 pub enum Reset {
     Done(Authentication),
     /// The mailbox alone is not enough, so the new password waits for the second factor.
@@ -41,53 +28,13 @@ pub enum Reset {
 }
 
 impl Passwords {
-    pub fn new(
-        local: LocalAccounts,
-        rules: &PasswordRules,
-        site: &str,
-        limiter: Arc<RateLimiter>,
-        devices: Arc<DeviceCookies>,
-    ) -> Self {
-        Self { local, rules: rules.clone(), site: site.into(), limiter, devices }
+    pub fn new(local: LocalAccounts, rules: &PasswordRules, site: &str) -> Self {
+        Self { local, rules: rules.clone(), site: site.into() }
     }
 
     /// The rules for a new password, as a hint beside the field.
     pub fn hint(&self) -> String {
         passwords::describe(&self.rules)
-    }
-
-    /// Checks a password under the rate limits. An unknown name is refused like a wrong password.
-    pub async fn verify(
-        &self,
-        typed_login: &str,
-        password: Secret,
-        remember: bool,
-        headers: &HeaderMap,
-        request: &RequestInfo,
-    ) -> Result<Authentication, AuthnError> {
-        let (login, started) = (login_name(typed_login).unwrap_or_default(), Instant::now());
-        let account = self.local.accounts.by_login(&login).await?;
-        // What was typed is never logged, as it may be a password in the wrong field.
-        let user = account.as_ref().map(|account| self.local.user(account));
-        let device = account
-            .as_ref()
-            .and_then(|account| Some((self.devices.id_in(headers, account)?, account)));
-        let limits: Vec<_> = match device {
-            Some((device, account)) => {
-                Limit::passwords_in_known_browser(&device, &account.id).into()
-            }
-            None => Limit::passwords(&login, request.client).into(),
-        };
-        let checked = self.check_hash(account, password);
-        match self.limiter.count_rejection(&limits, request, user.as_deref(), checked).await {
-            Ok(account) => Ok(self.authenticated(account, remember)),
-            Err(AuthnError::Rejected) => {
-                SecurityEvent::WRONG_PASSWORD.log(request, user.as_deref());
-                sleep_until(started + REFUSAL_TIME).await;
-                Err(AuthnError::Rejected)
-            }
-            Err(fault) => Err(fault),
-        }
     }
 
     /// The hash of a new password, or the sentence that says what is wrong with it.
@@ -135,6 +82,17 @@ impl Passwords {
         request: &RequestInfo,
     ) -> Result<Reset, Fault> {
         let Some(account) = mailbox.account else { return Ok(Reset::Stale) };
+        self.set_up(account, hash, remember, request).await
+    }
+
+    /// Sets a new password for an account whose mail has been answered, or whose setup link has been opened.
+    pub async fn set_up(
+        &self,
+        account: Account,
+        hash: Secret,
+        remember: bool,
+        request: &RequestInfo,
+    ) -> Result<Reset, Fault> {
         let authentication = self.authenticated(account, remember);
         if authentication.needs_second_step() {
             return Ok(Reset::AfterSecondFactor(PendingSignIn::new(&authentication, Some(hash))));
@@ -167,28 +125,28 @@ impl Passwords {
     fn authenticated(&self, account: Account, remember: bool) -> Authentication {
         Authentication { remember, ..self.local.authenticated(account, Method::Password) }
     }
+}
 
-    async fn check_hash(
-        &self,
-        account: Option<Account>,
-        password: Secret,
-    ) -> Result<Account, AuthnError> {
-        let stored = account.as_ref().and_then(|account| account.password_hash.clone());
-        let check =
-            move || passwords::verify(password.expose(), stored.as_ref().map(Secret::expose));
-        let (PasswordCheck::Right(better_hash), Some(account)) =
-            (passwords::run_on_hash_thread(check).await?, account)
-        else {
-            return Err(AuthnError::Rejected);
+/// Without an account it takes as long, and refuses.
+pub(super) async fn check_hash(
+    local: &LocalAccounts,
+    account: Option<Account>,
+    password: Secret,
+) -> Result<Authentication, AuthnError> {
+    let stored = account.as_ref().and_then(|account| account.password_hash.clone());
+    let check = move || passwords::verify(password.expose(), stored.as_ref().map(Secret::expose));
+    let (PasswordCheck::Right(better_hash), Some(account)) =
+        (passwords::run_on_hash_thread(check).await?, account)
+    else {
+        return Err(AuthnError::Rejected);
+    };
+    if let Some(better_hash) = better_hash {
+        let upgrade = |current: &mut Account| {
+            if current.password_hash == account.password_hash {
+                current.password_hash = Some(better_hash.clone());
+            }
         };
-        if let Some(better_hash) = better_hash {
-            let upgrade = |current: &mut Account| {
-                if current.password_hash == account.password_hash {
-                    current.password_hash = Some(better_hash.clone());
-                }
-            };
-            self.local.accounts.update_if_current(&account.binding(), upgrade).await?;
-        }
-        Ok(account)
+        local.accounts.update_if_current(&account.binding(), upgrade).await?;
     }
+    Ok(local.authenticated(account, Method::Password))
 }

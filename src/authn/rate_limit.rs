@@ -49,6 +49,11 @@ impl Limit {
         ]
     }
 
+    /// A second limit of the same size, for the attempts that a directory could not judge.
+    pub fn during_outage(&self) -> Self {
+        Self { name: format!("outage {}", self.name), ..*self }
+    }
+
     /// One known browser reaches its limit first, so that a copied cookie cannot lock out the others.
     pub fn passwords_in_known_browser(device: &str, account: &str) -> [Self; 2] {
         [

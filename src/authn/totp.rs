@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::authentication::{Authentication, AuthnError, Method};
 use super::local::{LocalAccounts, step_sealer};
 use super::rate_limit::{Limit, RateLimiter};
-use crate::accounts::{Account, Totp};
+use crate::accounts::{Account, Totp, TotpKeys};
 use crate::config::Config;
 use crate::request::{Fault, RequestInfo};
 use crate::secret::Secret;
@@ -26,6 +26,7 @@ pub struct SecondFactors {
     sealer: Sealer,
     cookies: Arc<Cookies>,
     enrolment_key: [u8; 32],
+    keys: TotpKeys,
 }
 
 /// A sign-in that has passed its first step.
@@ -42,6 +43,19 @@ impl PendingSignIn {
     pub fn new(first_step: &Authentication, new_password: Option<Secret>) -> Self {
         Self { session: first_step.to_session(), methods: first_step.methods.clone(), new_password }
     }
+
+    pub(super) fn completed(&self, second_step: Method, account: Account) -> Authentication {
+        let Session { identity, grant, asked, transient, .. } = self.session.clone();
+        let methods = [&self.methods[..], &[second_step]].concat();
+        Authentication {
+            identity,
+            methods,
+            account: Some(account),
+            tokens: grant,
+            asked,
+            remember: !transient,
+        }
+    }
 }
 
 impl SecondFactors {
@@ -52,7 +66,14 @@ impl SecondFactors {
         cookies: Arc<Cookies>,
     ) -> Self {
         let enrolment_key = derive_key(&config.session.secrets[0], "totp enrolment");
-        Self { local, limiter, sealer: step_sealer(config), cookies, enrolment_key }
+        Self {
+            local,
+            limiter,
+            sealer: step_sealer(config),
+            cookies,
+            enrolment_key,
+            keys: TotpKeys::new(config.account_secrets()),
+        }
     }
 
     pub fn set_cookie(&self, pending: &PendingSignIn) -> HeaderValue {
@@ -88,7 +109,7 @@ impl SecondFactors {
         code: &str,
         request: &RequestInfo,
     ) -> Result<Authentication, AuthnError> {
-        let Session { identity, grant, asked, transient, .. } = pending.session.clone();
+        let identity = &pending.session.identity;
         let user = identity.user();
         // A recovery code cannot be guessed, so it works even while a stranger's guesses have
         // used up the account's attempts at the app's codes.
@@ -109,14 +130,7 @@ impl SecondFactors {
         if method == Method::RecoveryCode {
             SecurityEvent::RECOVERY_CODE_USED.log(request, Some(&user));
         }
-        Ok(Authentication {
-            identity,
-            methods: [&pending.methods[..], &[method]].concat(),
-            account: Some(account),
-            tokens: grant,
-            asked,
-            remember: !transient,
-        })
+        Ok(pending.completed(method, account))
     }
 
     /// The key to set up. It is the same for the whole session, as phones reload the page on the
@@ -135,24 +149,35 @@ impl SecondFactors {
         request: &RequestInfo,
     ) -> Result<(Account, Vec<String>), AuthnError> {
         let (mut totp, limits) = (self.key_to_enrol(session), Limit::second_factors(&account.id));
-        let checked =
-            async { totp.spend(code, self.local.clock.now()).ok_or(AuthnError::Rejected) };
+        let key = totp.secret.clone();
+        let checked = async {
+            totp.spend(Some(&key), code, self.local.clock.now()).ok_or(AuthnError::Rejected)
+        };
         self.limiter.count_rejection(&limits, request, Some(session.user()), checked).await?;
         let codes = Totp::new_recovery_codes();
         totp.set_recovery_codes(&codes);
+        totp.secret = self.keys.seal(&key, &account.id);
         let account =
             self.local.change(account, |account| account.set_totp(Some(totp.clone()))).await?;
-        SecurityEvent::TOTP_ENROLLED.log(request, Some(session.user()));
+
         Ok((account, codes))
     }
 
     async fn spend(&self, account: &Account, code: &str) -> Result<Account, AuthnError> {
         let (binding, now) = (account.binding(), self.local.clock.now());
+        let key = account.totp.as_ref().map(|totp| self.keys.open(totp, &account.id));
+        if matches!(key, Some(None)) && !Totp::is_recovery_code(code) {
+            return Err(Fault::unavailable(
+                "this account's TOTP key is sealed with a secret that is not in `accounts.secrets`",
+            )
+            .into());
+        }
+        let key = key.flatten();
         let spend = |current: &mut Account| {
             if !binding.is_current(current) {
                 return None;
             }
-            current.totp.as_mut()?.spend(code, now)
+            current.totp.as_mut()?.spend(key.as_ref(), code, now)
         };
         self.local.accounts.update(&binding.id, spend).await?.ok_or(AuthnError::Rejected)
     }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::dry_run::DryRun;
 use super::{ConfigSource, Failed, Outcome, counted, failed, local_users, online, print};
 use crate::admission::AdmissionControl;
 use crate::config::{Config, Test};
+use crate::dry_run::DryRun;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -30,7 +30,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     // secrets, which runs far from the database, leaves it out.
     if !options.no_secrets && local_users::are_missing(&config, options.online) {
         print(
-            "warning: the password provider has no users, so nobody can sign in with it; add one with `doorward users add you@example.com`\n",
+            "warning: the password provider has no users, so nobody can sign in with it; add one with `doorward users invite you@example.com`\n",
         )?;
     }
     run_tests(&config)?;
@@ -56,7 +56,7 @@ fn run_tests(config: &Arc<Config>) -> Outcome {
         {
             Ok((decision, _)) if decision == test.expect => return None,
             Ok((decision, why)) => format!("expected {}, but it is {decision} {why}", test.expect),
-            Err(Failed(message)) => message.trim_start_matches("error: ").into(),
+            Err(message) => message,
         };
         let name = test.name.clone().unwrap_or_else(|| {
             format!("{} {}", test.case.request.method, test.case.request.target)

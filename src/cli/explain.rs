@@ -5,14 +5,11 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
-use super::dry_run::DryRun;
 use super::{ConfigSource, Outcome, bad_usage, local_users, print};
 use crate::admission::AdmissionControl;
-use crate::config::{
-    API_KEY_PROVIDER, Allow, Case, Condition, Config, Expect, Field, Person, Route, Rule, Span,
-};
+use crate::config::{API_KEY_PROVIDER, Case, Config, Expect, Field, Person, Route, Span};
+use crate::dry_run::DryRun;
 use crate::identity::Email;
-use crate::policy::{Caller, Reading};
 use crate::proxy::{Assertions, ForwardedIdentity, Proxy};
 use crate::secret::Secret;
 use crate::session::{Cookies, HeaderCache, ProviderTokens};
@@ -89,7 +86,10 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
         notes.extend(fill_in_local_user(person, &config));
     }
     let case = Case { request, from: options.from, destination: options.destination, person };
-    let (dry_run, control) = (DryRun::new(&case, &config)?, AdmissionControl::new(config.clone()));
+    let (dry_run, control) = (
+        DryRun::new(&case, &config).map_err(super::failed)?,
+        AdmissionControl::new(config.clone()),
+    );
 
     let who = dry_run.identity.as_ref().map_or("a visitor".into(), |identity| identity.user());
     let mut lines = vec![format!(
@@ -101,21 +101,7 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     )];
     lines.extend(notes);
     let matches = control.matches(&dry_run.access).ok();
-    for found in matches.iter().flat_map(|matches| matches.iter()) {
-        let case = if found.reading.ignores_case { ", ignoring case" } else { "" };
-        lines.push(match &found.as_destination {
-            Some((method, host)) => {
-                format!("\nDestination read as {method} {} on {host}{case}", found.reading.path)
-            }
-            None => format!("\nRead as {}{case}", found.reading.path),
-        });
-        match found.route {
-            Some(route) => {
-                explain_route(route, &config, dry_run.caller(), &found.reading, &mut lines)
-            }
-            None => lines.push("  no route matches".into()),
-        }
-    }
+    lines.extend(dry_run.steps(&config, &control));
     let (decision, why) = dry_run.outcome(&config, &control);
     lines.push(format!("\nDecision: {decision} {why}"));
     let needs_session = decision == Expect::Login
@@ -206,68 +192,6 @@ fn fill_in_local_user(person: &mut Person, config: &Config) -> Option<String> {
         note += " Those of --group are used instead.";
     }
     Some(note)
-}
-
-fn explain_route(
-    route: &Route,
-    config: &Config,
-    caller: Option<Caller<'_>>,
-    path: &Reading<'_>,
-    lines: &mut Vec<String>,
-) {
-    let mut rule = |heading: String, rule: &Rule| {
-        lines.push(heading);
-        match (&rule.allow, caller) {
-            (Allow::If(condition), Some(caller)) => {
-                explain_condition(condition, caller, path, 4, lines)
-            }
-            (Allow::Anyone, _) => lines.push("    yes  anyone".into()),
-            (allow, Some(caller)) if caller.passes(allow, path) == Some(true) => {
-                lines.push(format!("    yes  {allow}"))
-            }
-            (allow @ Allow::Nobody, _) | (allow, Some(_)) => {
-                lines.push(format!("    no   {allow}"))
-            }
-            (allow, None) => lines.push(format!("    no   {allow}, which needs a sign-in")),
-        }
-    };
-    if !matches!(route.rule.allow, Allow::Anyone | Allow::Nobody) {
-        config
-            .rules
-            .require
-            .iter()
-            .for_each(|required| rule(format!("  requirement `{}`", required.name), required));
-    }
-    let position =
-        config.rules.routes.iter().take_while(|other| !std::ptr::eq(*other, route)).count() + 1;
-    rule(
-        format!("  route {position}, `{}`, path {}", route.rule.name, route.pattern.text),
-        &route.rule,
-    );
-}
-
-fn explain_condition(
-    condition: &Condition,
-    caller: Caller<'_>,
-    path: &Reading<'_>,
-    depth: usize,
-    lines: &mut Vec<String>,
-) {
-    let (label, inner): (_, Vec<&Condition>) = match condition {
-        Condition::Any(inner) => ("any of".into(), inner.iter().collect()),
-        Condition::All(inner) => ("all of".into(), inner.iter().collect()),
-        Condition::Not(inner) => ("not".into(), vec![inner]),
-        Condition::Roles(roles) => {
-            (condition.to_string(), roles.iter().map(|role| &role.condition).collect())
-        }
-        _ => (condition.to_string(), Vec::new()),
-    };
-    lines.push(format!(
-        "{:depth$}{:5}{label}",
-        "",
-        if caller.meets(condition, path) == Some(true) { "yes" } else { "no" }
-    ));
-    inner.into_iter().for_each(|inner| explain_condition(inner, caller, path, depth + 2, lines));
 }
 
 /// Whatever would work as a credential is left out, since this is for any identity that one names.

@@ -2,7 +2,7 @@
 
 mod check;
 mod demo;
-mod dry_run;
+
 mod explain;
 mod healthcheck;
 mod import;
@@ -24,6 +24,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::administration::ChangeError;
 use crate::config::{self, ConfigSource, Report};
 use crate::humanize::counted;
 use crate::store::StoreError;
@@ -140,6 +141,12 @@ impl From<Report> for Failed {
 
 impl From<StoreError> for Failed {
     fn from(error: StoreError) -> Self {
+        failed(error)
+    }
+}
+
+impl From<ChangeError> for Failed {
+    fn from(error: ChangeError) -> Self {
         failed(error)
     }
 }

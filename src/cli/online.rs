@@ -40,6 +40,12 @@ fn probes<'a>(
         let probe = async { provider.probe().await.map_err(|failure| failure.to_string()) };
         all.push((format!("provider {}", provider.id), probe.boxed_local()));
     }
+    if let Some(directory) = crate::authn::Directory::new(config, &Clock::default()) {
+        all.push((
+            format!("provider {}", directory.id),
+            async move { directory.probe().await }.boxed_local(),
+        ));
+    }
     if let Some(store) = store::open(&config.session.store, &Clock::default()) {
         all.push(("session store".into(), async move { Ok(store.ping().await?) }.boxed_local()));
     }

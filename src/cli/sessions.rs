@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use serde_json::json;
 
 use super::{ConfigSource, Failed, Outcome, block_on, failed, listing, print};
-use crate::clock::Clock;
-use crate::session::{Scope, Session, Sessions};
+use crate::administration::{Actor, Administration};
+use crate::endpoints::Services;
+use crate::session::{Session, Sessions};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -41,14 +42,15 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
         ));
     }
     block_on(async {
-        let store = crate::store::open(&config.session.store, &Clock::default());
-        let sessions = Sessions::new(config.into(), Default::default(), store, Clock::default());
+        let services = Services::standalone(config.into());
+        let (sessions, administration) =
+            (&services.sessions, services.administration(Actor::CommandLine));
         match command {
-            Command::List { user, json } => list(&find(&sessions, user.as_deref()).await?, *json),
-            Command::Revoke { user: Some(user), .. } => revoke_user(&sessions, user).await,
-            Command::Revoke { id, .. } => {
-                report(sessions.end_by_key(id.as_deref().unwrap_or_default()).await?.into())
-            }
+            Command::List { user, json } => list(&find(sessions, user.as_deref()).await?, *json),
+            Command::Revoke { user: Some(user), .. } => revoke_user(&administration, user).await,
+            Command::Revoke { id, .. } => report(
+                administration.end_session(id.as_deref().unwrap_or_default(), None).await?.into(),
+            ),
         }
     })
 }
@@ -84,8 +86,8 @@ fn list(found: &[(String, Session)], json: bool) -> Outcome {
     listing::show(rows.collect(), &["id", "user", "email", "browser", "address", "last_seen"], json)
 }
 
-async fn revoke_user(sessions: &Sessions, user: &str) -> Outcome {
-    let mut users: BTreeSet<_> = find(sessions, Some(user))
+async fn revoke_user(administration: &Administration<'_>, user: &str) -> Outcome {
+    let mut users: BTreeSet<_> = find(administration.sessions, Some(user))
         .await?
         .iter()
         .map(|(_, session)| session.identity.user())
@@ -94,7 +96,7 @@ async fn revoke_user(sessions: &Sessions, user: &str) -> Outcome {
     users.extend(user.contains(':').then(|| user.into()));
     let mut count = 0;
     for user in users {
-        count += sessions.end_scope(Scope::User(&user), None).await?;
+        count += administration.end_sessions_of(&user).await?;
     }
     match count {
         0 if user.contains(':') => print(

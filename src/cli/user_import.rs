@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use encoding_rs::Encoding;
 
 use super::{Failed, Outcome, counted, failed, print};
-use crate::accounts::{Accounts, Import, Imported, passwords, read_import};
+use crate::accounts::{Import, Imported, passwords, read_import};
 use crate::clock::Time;
 use crate::config::{PasswordRules, text};
 
@@ -33,7 +33,11 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
         .ok_or("expected a name like windows-1251, gbk or shift_jis")
 }
 
-pub async fn run(args: &ImportArgs, database: &Accounts, rules: &PasswordRules) -> Outcome {
+pub async fn run(
+    args: &ImportArgs,
+    administration: &crate::administration::Administration<'_>,
+    rules: &PasswordRules,
+) -> Outcome {
     let file = args.file.display();
     let refuse = |mistakes: Vec<(usize, String)>| {
         let lines = mistakes.iter().map(|(row, why)| format!("error: {file}, row {row}: {why}\n"));
@@ -73,7 +77,14 @@ pub async fn run(args: &ImportArgs, database: &Accounts, rules: &PasswordRules) 
             "an existing user or an earlier row has this address or name".into(),
         )])
     };
-    database.add(&accounts).await?.map_err(taken)?;
+    administration.accounts()?.add(&accounts).await?.map_err(taken)?;
+    administration
+        .record(
+            crate::telemetry::SecurityEvent::USERS_IMPORTED,
+            None,
+            Some(&counted(accounts.len(), "user")),
+        )
+        .await;
 
     for note in notes {
         writeln!(std::io::stderr(), "note: {note}")?;

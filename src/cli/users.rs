@@ -1,25 +1,43 @@
 //! `doorward users`
 
-use std::io::{BufRead, IsTerminal};
-
-use std::sync::Arc;
+use std::io::{BufRead, IsTerminal, Write};
+use std::time::Duration;
 
 use serde_json::json;
 
 use super::user_import::{self, ImportArgs};
 use super::{ConfigSource, Failed, Outcome, block_on, failed, listing, print};
-use crate::accounts::{self, Account, Accounts, login_name, passwords, plain_text};
-use crate::clock::{Clock, Time};
-use crate::config::{Config, PasswordRules};
+use crate::accounts::{self, Account, passwords, plain_text};
+use crate::administration::{Actor, Administration, WithLink};
+use crate::clock::Time;
+use crate::config::PasswordRules;
+use crate::endpoints::Services;
 use crate::identity::Email;
 use crate::secret::Secret;
-use crate::session::{Scope, Sessions};
+
+const MAIL_DEADLINE: Duration = Duration::from_secs(8);
 
 /// USER is an address, a user name, or the user as `list` shows it.
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Add a user; the password is asked for, or read from standard input
     Add(New),
+    /// Add a user, and print a link with which they choose a passkey or a password
+    Invite {
+        email: String,
+        /// The person's name
+        #[arg(long, value_parser = name)]
+        name: Option<String>,
+        /// A group; repeat it or use commas for several
+        #[arg(long, value_delimiter = ',', value_parser = group)]
+        group: Vec<String>,
+    },
+    /// Print a link with which a user chooses a new passkey or password
+    Reset { user: String },
+    /// Change a user's address, which ends their sessions
+    Email { user: String, email: String },
+    /// Remove a user's passkeys and authenticator app, and end their sessions
+    ResetSecondFactor { user: String },
     /// List the users
     List {
         /// Print JSON
@@ -36,7 +54,7 @@ pub enum Command {
     Enable { user: String },
     /// Delete a user, and end their sessions
     Remove { user: String },
-    /// Turn off the second factor of a user who has lost it, and end their sessions
+    /// Remove the authenticator app of a user who has lost it, and end their sessions
     ResetTotp { user: String },
     /// Add all users of an htpasswd or CSV file, or none if a row is wrong
     Import(ImportArgs),
@@ -55,7 +73,7 @@ pub struct New {
     /// A group; repeat it or use commas for several
     #[arg(long, alias = "groups", value_delimiter = ',', value_parser = group)]
     group: Vec<String>,
-    /// Set no password; the user chooses one through "Forgot password?"
+    /// Set no password, and print a link with which the user chooses one
     #[arg(long)]
     no_password: bool,
 }
@@ -81,80 +99,119 @@ fn group(text: &str) -> Result<String, &'static str> {
     plain_text(text).ok_or("a group has 1 to 200 characters")
 }
 
-struct Users {
-    config: Arc<Config>,
-    provider: String,
-    rules: PasswordRules,
-    accounts: Accounts,
+fn name(text: &str) -> Result<String, &'static str> {
+    plain_text(text).ok_or("a name has 1 to 200 characters")
+}
+
+fn address(text: &str) -> Result<Email, Failed> {
+    Email::typed(text).ok_or_else(|| failed("the address is not valid"))
+}
+
+struct Users<'a> {
+    administration: Administration<'a>,
+    rules: &'a PasswordRules,
 }
 
 pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
     let config = source.load()?;
-    let (Some((provider, rules)), Some(settings)) = (config.password(), &config.accounts) else {
-        return Err(failed(
-            "this config has no local users; add `accounts` and a provider with `type: password`",
-        ));
-    };
-    let users = Users {
-        provider: provider.into(),
-        rules: rules.clone(),
-        accounts: Accounts::new(settings.database.clone(), Clock::default()),
-        config: config.into(),
-    };
     block_on(async {
-        match command {
-            Command::Add(new) => users.add(new).await,
-            Command::List { json } => users.list(*json).await,
-            Command::Groups(change) => users.groups(change).await,
-            Command::Import(args) => user_import::run(args, &users.accounts, &users.rules).await,
-            Command::Passwd { user } => {
-                let account = users.find(user).await?;
-                let hash = users.ask_for_password(account.login())?;
-                let changed = users
-                    .accounts
-                    .reset_password(&account.id, &hash)
-                    .await?
-                    .ok_or_else(no_such_user)?;
-                users.unlist_sessions(&changed).await;
-                print(format_args!("{} has a new password", changed.login()))
-            }
-            Command::Disable { user } => {
-                users
-                    .change(user, "is disabled", |account| {
-                        (account.disabled, account.epoch) = (true, account.epoch + 1)
-                    })
-                    .await
-            }
-            Command::Enable { user } => {
-                users.change(user, "is enabled", |account| account.disabled = false).await
-            }
-            Command::ResetTotp { user } => {
-                users
-                    .change(user, "has no second factor now", |account| account.set_totp(None))
-                    .await
-            }
-            Command::Remove { user } => {
-                let account = users.find(user).await?;
-                users.accounts.remove(&account.id).await?;
-                users.unlist_sessions(&account).await;
-                print(format_args!("{} is removed", account.login()))
-            }
+        let services = Services::standalone(config.into());
+        let administration = services.administration(Actor::CommandLine);
+        administration.accounts()?;
+        let (_, rules) =
+            services.config.password().ok_or_else(|| failed("there is no `password` provider"))?;
+        Users { administration, rules }.carry_out(command).await?;
+        let is_done = tokio::time::timeout(MAIL_DEADLINE, crate::background_tasks::all_finished())
+            .await
+            .is_ok();
+        if !is_done || crate::mail::failures() > 0 {
+            writeln!(
+                std::io::stderr(),
+                "warning: the mail to the user was not sent; `doorward check --online` tries the mail server"
+            )?;
         }
+        Ok(())
     })
 }
 
-impl Users {
+impl Users<'_> {
+    async fn carry_out(&self, command: &Command) -> Outcome {
+        let administration = &self.administration;
+        let find = async |user: &str| administration.find(user).await;
+        let say =
+            |account: Account, result: &str| print(format_args!("{} {result}", account.login()));
+        match command {
+            Command::Add(new) => self.add(new).await,
+            Command::List { json } => self.list(*json).await,
+            Command::Groups(change) => self.groups(change).await,
+            Command::Import(args) => user_import::run(args, administration, self.rules).await,
+            Command::Invite { email, name, group } => self.print_link(
+                administration.invite(address(email)?, name.clone(), group.clone()).await?,
+            ),
+            Command::Reset { user } => {
+                self.print_link(administration.make_link(&find(user).await?).await?)
+            }
+            Command::Email { user, email } => {
+                let changed =
+                    administration.set_email(&find(user).await?, &address(email)?).await?;
+                say(changed.0.clone(), "is the new address")?;
+                self.print_link(changed)
+            }
+            Command::Passwd { user } => {
+                let account = find(user).await?;
+                let hash = self.ask_for_password(account.login())?;
+                say(administration.set_password(&account, &hash).await?, "has a new password")
+            }
+            Command::Disable { user } => {
+                say(administration.set_disabled(&find(user).await?, true).await?, "is disabled")
+            }
+            Command::Enable { user } => {
+                say(administration.set_disabled(&find(user).await?, false).await?, "is enabled")
+            }
+            Command::ResetTotp { user } => {
+                match administration.reset_totp(&find(user).await?).await? {
+                    account if account.has_second_factor() => {
+                        say(account, "has no authenticator app now, and keeps their passkeys")
+                    }
+                    account => say(account, "has no second factor now"),
+                }
+            }
+            Command::ResetSecondFactor { user } => {
+                let reset = administration.reset_second_factor(&find(user).await?).await?;
+                say(reset.0.clone(), "has no second factor now")?;
+                self.print_link(reset)
+            }
+            Command::Remove { user } => {
+                let account = find(user).await?;
+                administration.remove(&account).await?;
+                say(account, "is removed")
+            }
+        }
+    }
+
+    /// Only the link goes to standard output, so that a script can take it.
+    fn print_link(&self, (account, link): WithLink) -> Outcome {
+        let Some(link) = link else { return Ok(()) };
+        let how = if self.administration.letters.can_reach(&account) {
+            "is being mailed to"
+        } else {
+            "is for"
+        };
+        writeln!(
+            std::io::stderr(),
+            "This link {how} {}. It works once, within seven days:",
+            account.login()
+        )?;
+        print(link.expose())
+    }
+
     async fn add(&self, new: &New) -> Outcome {
         let invalid = |what| {
             failed(format_args!(
                 "{what} is not valid; a user name has up to 64 letters, digits and . _ -"
             ))
         };
-        let email = new
-            .user
-            .contains('@')
-            .then(|| Email::typed(&new.user).ok_or_else(|| failed("the address is not valid")))
-            .transpose()?;
+        let email = new.user.contains('@').then(|| address(&new.user)).transpose()?;
         if email.is_none() && new.username.is_some() {
             return Err(failed("with --username, USER must be an address"));
         }
@@ -163,13 +220,7 @@ impl Users {
             username: username
                 .map(|name| accounts::username(name).ok_or_else(|| invalid("the user name")))
                 .transpose()?,
-            name: new
-                .name
-                .as_deref()
-                .map(|name| {
-                    plain_text(name).ok_or_else(|| failed("a name has 1 to 200 characters"))
-                })
-                .transpose()?,
+            name: new.name.as_deref().map(name).transpose().map_err(failed)?,
             groups: new.group.clone(),
             email,
             ..Account::new(Time::system())
@@ -177,89 +228,52 @@ impl Users {
         if !new.no_password {
             account.password_hash = Some(self.ask_for_password(account.login())?);
         }
-        self.accounts
-            .add(std::slice::from_ref(&account))
-            .await?
-            .map_err(|_| failed("there is a user with this address or name already"))?;
-        print(format_args!("{} is added, as {}", account.login(), self.user(&account)))
+        let added = self.administration.add(account).await?;
+        print(format_args!(
+            "{} is added, as {}",
+            added.0.login(),
+            self.administration.user(&added.0)
+        ))?;
+        self.print_link(added)
     }
 
     async fn list(&self, json: bool) -> Outcome {
         let row = |account: Account| {
             json!({
-                "user": self.user(&account),
+                "user": self.administration.user(&account),
                 "email": account.email,
                 "username": account.username,
                 "name": account.name,
                 "groups": account.groups,
                 "totp": account.totp.is_some(),
+                "factors": account.factors(),
+                "last_sign_in": account.last_sign_in.map(|at| at.to_string()),
                 "disabled": account.disabled,
                 "created": account.created.to_string(),
             })
         };
         listing::show(
-            self.accounts.all().await?.into_iter().map(row).collect(),
-            &["email", "username", "groups", "totp", "disabled", "user"],
+            self.administration.accounts()?.all().await?.into_iter().map(row).collect(),
+            &["email", "username", "groups", "totp", "disabled", "user", "factors", "last_sign_in"],
             json,
         )
     }
 
     async fn groups(&self, change: &Groups) -> Outcome {
-        let id = self.find(&change.user).await?.id;
-        let regroup = |account: &mut Account| {
-            let kept = std::mem::take(&mut account.groups)
-                .into_iter()
-                .filter(|_| !change.clear && change.groups.is_empty());
-            for group in kept.chain([&change.groups[..], &change.add].concat()) {
-                if !account.groups.contains(&group) && !change.remove.contains(&group) {
-                    account.groups.push(group);
-                }
-            }
-            Some(())
-        };
-        self.accounts
-            .update(&id, regroup)
-            .await?
-            .ok_or_else(no_such_user)?
-            .groups
-            .iter()
-            .try_for_each(print)
-    }
-
-    async fn change(&self, user: &str, result: &str, change: impl Fn(&mut Account)) -> Outcome {
-        let before = self.find(user).await?;
-        let after = self
-            .accounts
-            .update(&before.id, |account| {
-                change(account);
-                Some(())
-            })
-            .await?
-            .ok_or_else(no_such_user)?;
-        if after.epoch != before.epoch {
-            self.unlist_sessions(&after).await;
+        let Groups { user, groups, add, remove, clear } = change;
+        let mut account = self.administration.find(user).await?;
+        if *clear || [groups, add, remove].iter().any(|list| !list.is_empty()) {
+            let regroup = |current: &[String]| {
+                let kept = if *clear || !groups.is_empty() { &[] } else { current };
+                [kept, groups, add]
+                    .concat()
+                    .into_iter()
+                    .filter(|group| !remove.contains(group))
+                    .collect()
+            };
+            account = self.administration.regroup(&account, regroup).await?;
         }
-        print(format_args!("{} {result}", after.login()))
-    }
-
-    /// The account's new epoch has ended its sessions already. This only takes them off the store's lists.
-    async fn unlist_sessions(&self, account: &Account) {
-        let store = crate::store::open(&self.config.session.store, &Clock::default());
-        let sessions =
-            Sessions::new(self.config.clone(), Default::default(), store, Clock::default());
-        let _ = sessions.end_scope(Scope::User(&self.user(account)), None).await;
-    }
-
-    async fn find(&self, user: &str) -> Result<Account, Failed> {
-        let found = match user.split_once(':') {
-            Some((provider, id)) if provider == self.provider => self.accounts.by_id(id).await?,
-            _ => self.accounts.by_login(&login_name(user).unwrap_or_default()).await?,
-        };
-        found.ok_or_else(no_such_user)
-    }
-
-    fn user(&self, account: &Account) -> String {
-        account.identity(&self.provider).user()
+        account.groups.iter().try_for_each(print)
     }
 
     /// Never an argument, which other users of the machine could see.
@@ -274,11 +288,7 @@ impl Users {
             return Err(failed("give the password on standard input"));
         }
         let password = password.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
-        passwords::accept(password, &self.rules, &[login])
+        passwords::accept(password, self.rules, &[login])
             .map_err(|complaint| failed(format_args!("the password is refused: {complaint}")))
     }
-}
-
-fn no_such_user() -> Failed {
-    failed("no such user; `doorward users list` shows them")
 }

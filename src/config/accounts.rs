@@ -13,6 +13,8 @@ pub struct AccountsConfig {
     pub database: DatabaseConfig,
     /// Absent while it is closed.
     pub registration: Option<Addresses>,
+    /// The first seals. Empty if TOTP keys are stored as they are.
+    pub secrets: Vec<crate::secret::Secret>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -20,6 +22,8 @@ pub struct AccountsConfig {
 pub struct AccountsFile {
     /// `sqlite:PATH` or `postgres://…`.
     database: SecretSource,
+    /// Seal the stored TOTP keys. The first seals, and all open. Default: the keys are not sealed.
+    secrets: Option<List<SecretSource>>,
     /// Who may create an account: `closed`, the default, `open`, or a list of domains.
     registration: Option<At<List<At<String>>>>,
 }
@@ -35,10 +39,12 @@ impl AccountsFile {
             }
             Some(Addresses::check(items, Some("open"), checker))
         });
+        let secrets = checker
+            .long_secrets(self.secrets.map_or(Vec::new(), |list| list.0), "an accounts secret");
         let place = self.database.place;
         let text = checker.secret(self.database)?;
         let database = DatabaseConfig::parse(text.expose().trim(), place, checker)
             .unwrap_or(Err("expected sqlite:PATH or postgres://…".into()));
-        Some(AccountsConfig { database: checker.take(place, database)?, registration })
+        Some(AccountsConfig { database: checker.take(place, database)?, registration, secrets })
     }
 }

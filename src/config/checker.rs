@@ -133,4 +133,19 @@ impl Checker {
     pub fn finish(self) -> (Vec<Problem>, Vec<Problem>) {
         (self.document.problems, self.warnings)
     }
+
+    /// Secrets that keys are derived from. `what` names one of them in a message.
+    pub fn long_secrets(&mut self, sources: Vec<SecretSource>, what: &str) -> Vec<Secret> {
+        let read = |source: SecretSource| {
+            let (place, secret) = (source.place, self.secret(source)?);
+            if secret.expose().len() < 32 {
+                self.error(
+                    place,
+                    format!("{what} needs at least 32 bytes; make one with `doorward secret`"),
+                );
+            }
+            Some(secret)
+        };
+        sources.into_iter().filter_map(read).collect()
+    }
 }

@@ -252,6 +252,17 @@ impl Scope<'_> {
 }
 
 impl Condition {
+    /// False if it can hold by how someone signs in, or by what they lack, whoever they are.
+    pub fn names_someone(&self) -> bool {
+        match self {
+            Self::Mfa(_) | Self::SignedInWithin(_) | Self::Not(_) | Self::AnyEmail => false,
+            Self::Any(inner) => inner.iter().all(Self::names_someone),
+            Self::All(inner) => inner.iter().any(Self::names_someone),
+            Self::Roles(roles) => roles.iter().all(|role| role.condition.names_someone()),
+            _ => true,
+        }
+    }
+
     /// Whether the result can change for the same identity as time passes.
     pub fn depends_on_time(&self) -> bool {
         match self {

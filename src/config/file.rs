@@ -25,7 +25,7 @@ use super::log::LogConfig;
 use super::mail::MailFile;
 use super::provider::{ProviderFile, Site, check_providers};
 use super::report::Report;
-use super::routes::{RequirementFile, RouteFile, Rules};
+use super::routes::{ConsoleFile, RequirementFile, RouteFile, Rules};
 use super::session::SessionFile;
 use super::settings::Config;
 use super::tls::TlsFile;
@@ -79,6 +79,8 @@ pub struct ConfigFile {
     api_keys: Option<List<ApiKeyFile>>,
     /// Local users, for the `password` provider.
     accounts: Option<At<AccountsFile>>,
+    /// Pages for managing users and sessions, at `<prefix>/console`. Default: off.
+    console: Option<ConsoleFile>,
     /// The server that sends links and codes.
     mail: Option<MailFile>,
     /// Named conditions, for use in rules and passed to the app.
@@ -213,6 +215,7 @@ impl ConfigFile {
         Config {
             listen,
             admin: self.admin.map(|admin| admin.listen.0.0),
+            console: self.console.map(|file| file.check(scope, checker)),
             branding: self.branding.check(checker),
             tests: self.tests.into_iter().map(|test| test.check(scope, checker)).collect(),
             text: None,

@@ -55,8 +55,8 @@ pub use mail::{MailConfig, MailSecurity, MailServer};
 pub use pattern::{Pattern, Segment, glob_matches};
 pub use postgres::{PostgresConfig, PostgresRoots, PostgresTls};
 pub use provider::{
-    AssertionAudience, CharacterClass, ClientAuth, Endpoints, Flavor, OAuthConfig, OpenId,
-    PasswordRules, ProviderKind, SigningKey,
+    AssertionAudience, CharacterClass, ClientAuth, Endpoints, Flavor, LdapConfig, LdapSchema,
+    OAuthConfig, OpenId, PasswordRules, ProviderKind, SigningKey,
 };
 pub use report::Report;
 pub use routes::{Allow, Route, Rule, Rules};

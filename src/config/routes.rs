@@ -219,6 +219,24 @@ impl RouteFile {
     }
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ConsoleFile {
+    /// Who may use it. They must pass `require` too.
+    allow: AllowFile,
+}
+
+impl ConsoleFile {
+    pub fn check(self, scope: Scope<'_>, checker: &mut Checker) -> Rule {
+        let (place, rule) =
+            (self.allow.place, rule("console".into(), self.allow, None, scope, checker));
+        if !matches!(&rule.allow, Allow::If(condition) if condition.names_someone()) {
+            checker.error(place, "the console can give anyone any access, so `allow` takes a condition that says who, like { groups: [admins] }");
+        }
+        rule
+    }
+}
+
 impl RequirementFile {
     pub fn check(self, place: Place, scope: Scope<'_>, checker: &mut Checker) -> Rule {
         let rule =

@@ -94,18 +94,7 @@ struct CookieFile {
 
 impl SessionFile {
     pub fn check(self, public_url: &Origin, prefix: &str, checker: &mut Checker) -> SessionConfig {
-        let mut secrets = Vec::new();
-        for source in self.secrets.0 {
-            let place = source.place;
-            let Some(secret) = checker.secret(source) else { continue };
-            if secret.expose().len() < 32 {
-                checker.error(
-                    place,
-                    "a session secret needs at least 32 bytes; make one with `doorward secret`",
-                );
-            }
-            secrets.push(secret);
-        }
+        let secrets = checker.long_secrets(self.secrets.0, "a session secret");
         if let Some(lifetime) =
             self.lifetime.as_ref().filter(|lifetime| lifetime.0.0.as_secs() > 400 * DAY)
         {

@@ -44,6 +44,8 @@ pub struct Config {
     pub limits: Limits,
     pub api_keys: Vec<ApiKey>,
     pub accounts: Option<AccountsConfig>,
+    /// Who may use the console. `None` while it is off.
+    pub console: Option<super::Rule>,
     pub mail: Option<MailConfig>,
     pub assertion: AssertionConfig,
     pub app_cookie: Option<AppCookieConfig>,
@@ -128,6 +130,22 @@ impl Config {
             ProviderKind::Password(rules) => Some((&*provider.id, rules)),
             _ => None,
         })
+    }
+
+    /// The id and settings of the `ldap` provider.
+    pub fn ldap(&self) -> Option<(&str, &Arc<super::LdapConfig>)> {
+        self.providers.iter().find_map(|provider| match &provider.kind {
+            ProviderKind::Ldap(config) => Some((&*provider.id, config)),
+            _ => None,
+        })
+    }
+
+    pub fn has_passkeys(&self) -> bool {
+        self.password().is_some_and(|(_, rules)| rules.passkeys)
+    }
+
+    pub fn account_secrets(&self) -> &[crate::secret::Secret] {
+        self.accounts.as_ref().map_or(&[], |accounts| &accounts.secrets)
     }
 
     /// Whether the app of this route is given this claim, in a header or in its cookie.

@@ -288,6 +288,7 @@ fn asks_nothing(allow: &Allow) -> bool {
 fn is_open_to_all(provider: &ProviderConfig, config: &Config) -> bool {
     match &provider.kind {
         ProviderKind::EmailLink(links) => links.allow.anyone,
+        ProviderKind::Ldap(_) => false,
         ProviderKind::Password(_) => config
             .accounts
             .as_ref()

@@ -33,6 +33,7 @@ const TEMPLATES: &[(&str, &str)] = templates!["app.html", "people.html"];
 const RULES: &str = "\
 roles:
   admin: { groups: [admins] }
+console: { allow: { roles: [admin] } }
 routes:
   - { path: /, allow: anyone }
   - { name: members-area, path: /members/**, allow: { providers: [demo, local, mail] } }
@@ -46,6 +47,7 @@ public_url: ${GATEWAY}
 upstream: ${APP}
 session:
   secrets: ${SESSION_SECRET}
+  store: memory
   cookie: { name: doorward-demo }
 providers:
   - id: demo
@@ -54,9 +56,9 @@ providers:
     issuer: ${ISSUER}
     client_id: demo
     client_secret: ${CLIENT_SECRET}
-  - { id: local, type: password }
+  - { id: local, type: password, passkeys: true }
   - { id: mail, type: email_link, name: an email link, allow: anyone }
-accounts: { database: 'sqlite:${DATABASE}', registration: open }
+accounts: { database: 'sqlite:${DATABASE}', registration: open, secrets: '${ACCOUNTS_SECRET}' }
 mail: { url: 'smtp://localhost', from: demo@example.com }
 ";
 
@@ -73,9 +75,10 @@ pub struct Demo {
 pub async fn start(gateway: SocketAddr) -> Result<Demo, Box<dyn Error>> {
     let loopback = || server::listen((Ipv4Addr::LOCALHOST, 0).into());
     let (app_listener, provider_listener) = (loopback()?, loopback()?);
-    let [gateway, app, issuer] =
-        [gateway, app_listener.local_addr()?, provider_listener.local_addr()?]
-            .map(|at| format!("http://{at}"));
+    let [app, issuer] = [app_listener.local_addr()?, provider_listener.local_addr()?]
+        .map(|at| format!("http://{at}"));
+    // Browsers offer no passkeys at an IP address.
+    let gateway = format!("http://localhost:{}", gateway.port());
     let (session_secret, client_secret) = (random_text::<32>(), random_text::<32>());
 
     let provider =
@@ -96,6 +99,7 @@ pub async fn start(gateway: SocketAddr) -> Result<Demo, Box<dyn Error>> {
         ("ISSUER", &issuer),
         ("SESSION_SECRET", &session_secret),
         ("CLIENT_SECRET", &client_secret),
+        ("ACCOUNTS_SECRET", &random_text::<32>()),
     ];
     let config =
         Config::parse(&[SETTINGS, RULES].concat(), Path::new("demo"), &vars.into_iter().collect());
@@ -105,7 +109,8 @@ pub async fn start(gateway: SocketAddr) -> Result<Demo, Box<dyn Error>> {
     let introduction = format!(
         "The Doorward demo is running. Open\n\n  {gateway}\n\nThe rules in force:\n\n{rules}\n\
          Sign in through the demo provider, by an email link, with an account that you create, or as\n\n  \
-         {DANA}, with the password {password}\n\nNo mail is sent: it is printed here. Ctrl-C stops the demo.\n"
+         {DANA}, with the password {password}\n\nDana can add a passkey on her account page. Ana, at the demo provider, can invite and manage people at\n\n  \
+         {gateway}/_auth/console\n\nNo mail is sent: it is printed here. Ctrl-C stops the demo.\n"
     );
     Ok(Demo { config, introduction, folder })
 }

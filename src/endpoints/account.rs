@@ -8,7 +8,8 @@ use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use crate::humanize::time_ago;
 use crate::pages::{
-    Account, LinkRow, Notice, SessionRow, SignInMethods, THEME_COOKIE, Theme, with_cookies,
+    Account, LinkRow, Notice, PasskeyRow, SessionRow, SignInMethods, THEME_COOKIE, Theme,
+    with_cookies,
 };
 
 use crate::request::{Fault, Reply};
@@ -56,6 +57,7 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         roles: current.caller(now).roles(&config.rules.roles).collect(),
         sessions,
         apps: request.launcher_url(),
+        console: super::console::url_for(request, current),
     };
     Ok(request.page(StatusCode::OK, &page))
 }
@@ -74,7 +76,18 @@ async fn sign_in_methods<'a>(
             .find(|link| link.provider == provider.id)
             .map(|link| link.label.clone()),
     });
+    let (account, now) = (&owner.account, request.services.clock.now());
+    let passkeys = account.passkeys.iter().map(|passkey| PasskeyRow {
+        id: passkey.id(),
+        name: passkey.name.clone(),
+        created: time_ago(now.since(passkey.created)),
+        last_used: passkey.last_used.map(|at| time_ago(now.since(at))),
+    });
     Ok(Some(SignInMethods {
+        has_password: account.password_hash.is_some(),
+        may_remove_password: super::password::may_remove(request, account),
+        may_add_passkey: request.config().has_passkeys(),
+        passkeys: passkeys.collect(),
         recovery_codes_left: owner.account.recovery_codes_left(),
         links: rows.collect(),
     }))

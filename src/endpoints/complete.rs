@@ -31,17 +31,27 @@ pub async fn complete_sign_in(
     let mut cookies =
         services.sessions.create(session, &request.head.headers, request.info.client).await?;
     cookies.extend(authentication.account().map(|account| services.devices.mint(account)));
+    if let Some((local, account)) = services.local.as_ref().zip(authentication.account())
+        && identity.provider == local.users.provider
+    {
+        // Listings alone show this, so a failure does not stop the sign-in.
+        let _ = local.users.accounts.note_sign_in(&account.id).await;
+    }
     SecurityEvent::SIGNED_IN.log(request.info, Some(&identity.user()));
     metrics::LOGINS.count([&identity.provider, "success"]);
     Ok(request.go_on_to(to, cookies).await)
 }
 
-/// Like [`complete_sign_in`], for an account whose password has just been reset.
+/// Like [`complete_sign_in`], for an account whose password or passkey has just been set by a link or a code.
 pub async fn complete_reset(
     request: &EndpointRequest<'_>,
     authentication: Authentication,
     to: &ReturnTo,
 ) -> Result<Reply, Fault> {
+    if let Some(account) = authentication.account() {
+        let what = if account.password_hash.is_some() { "password" } else { "passkey" };
+        request.services.letters.tell(account, &format!("A new {what} was set for your account."));
+    }
     // The new epoch has ended the old sessions already. This takes them off the list in a store.
     request
         .services

@@ -32,9 +32,18 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     match request.param("action") {
         "remove" => {
             let changed = owner.change(|account| account.set_totp(None)).await?;
-            SecurityEvent::TOTP_REMOVED.log(request.info, Some(owner.session.user()));
+            owner.report(
+                SecurityEvent::TOTP_REMOVED,
+                "The authenticator app was removed from your account.",
+            );
+            let has_passkey = changed.has_second_factor();
+            let reply = request.back_to_account(if has_passkey {
+                Notice::APP_REMOVED
+            } else {
+                Notice::TOTP_REMOVED
+            });
             owner
-                .reissue_session(&changed, false, request.back_to_account(Notice::TOTP_REMOVED))
+                .reissue_session(&changed, has_passkey && owner.session.identity().mfa, reply)
                 .await
         }
         "new_codes" => {
@@ -45,7 +54,10 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
                 }
             };
             owner.change(replace).await?;
-            SecurityEvent::RECOVERY_CODES_REPLACED.log(request.info, Some(owner.session.user()));
+            owner.report(
+                SecurityEvent::RECOVERY_CODES_REPLACED,
+                "Your recovery codes were replaced.",
+            );
             Ok(request.page(StatusCode::OK, &RecoveryCodes { codes: &codes, next: &back }))
         }
         _ => Err(Fault::bad_request("The form names no action.")),
@@ -67,6 +79,10 @@ async fn enrol(
             .await
         {
             Ok((changed, codes)) => {
+                owner.report(
+                    SecurityEvent::TOTP_ENROLLED,
+                    "An authenticator app was added to your account.",
+                );
                 let page = request.page(
                     StatusCode::OK,
                     &RecoveryCodes { codes: &codes, next: &request.in_full(to).await },
@@ -94,6 +110,10 @@ async fn enrol(
             .map(|(at, _)| format!("M{} {}h1v1h-1z", at % qr.width(), at / qr.width()))
             .collect(),
         qr_size: qr.width(),
+        add_passkey: request
+            .config()
+            .has_passkeys()
+            .then(|| request.link("account/passkeys", &[("rd", to.as_str())])),
         uri: &uri,
         secret: totp.secret.expose(),
         rd: to.as_str(),

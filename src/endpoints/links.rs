@@ -30,7 +30,15 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     if links.iter().all(|link| link.provider != provider.id) {
         return Ok(request.redirect(&back));
     }
+    if !owner.account.has_way_in() && links.len() == 1 {
+        return Ok(request.back_to_account(Notice::LAST_WAY_IN));
+    }
     let changed = owner.unlink(&provider.id).await?;
+    let name = request.config().provider_name(&provider.id);
+    request
+        .services
+        .letters
+        .tell(&changed, &format!("Your identity at {name} was unlinked from your account."));
     SecurityEvent::UNLINKED.log_with_link(
         request.info,
         Some(owner.session.user()),
@@ -56,6 +64,11 @@ async fn confirm(
     if !owner.local.users.accounts.link(&owner.account.binding(), &link).await? {
         return Ok(request.back_to_account(Notice::LINK_TAKEN));
     }
+    let name = request.config().provider_name(&link.provider);
+    request
+        .services
+        .letters
+        .tell(&owner.account, &format!("An identity at {name} was linked to your account."));
     let outside = format!("{}:{}", link.provider, link.subject);
     SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));
     Ok(request.back_to_account(Notice::LINKED))

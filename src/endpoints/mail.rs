@@ -17,6 +17,7 @@ use crate::telemetry::SecurityEvent;
 
 /// No answer comes sooner, so that its timing does not show whether a mail was written.
 const ANSWER_TIME: Duration = Duration::from_millis(50);
+const IGNORE: &str = "If you did not ask for this, you can ignore it.";
 /// Mail programs cut longer links.
 const MAX_RETURN_BYTES: usize = 1200;
 
@@ -140,6 +141,7 @@ fn challenge_mail(
         link: with_query(&request.config().endpoint_url("verify"), &[(BY_LINK, token)]),
         code: Some(code),
         lifetime: duration_in_words(lifetime),
+        closing: IGNORE,
         opening,
         button,
     }
@@ -153,5 +155,6 @@ fn already_registered_mail(request: &EndpointRequest<'_>, to: &ReturnTo) -> Mail
         link: request.sign_in_url(to, false),
         code: None,
         lifetime: String::new(),
+        closing: IGNORE,
     }
 }

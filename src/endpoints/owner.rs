@@ -11,9 +11,15 @@ use crate::accounts::Account;
 use crate::pages::with_cookies;
 use crate::request::{Fault, Reply};
 use crate::session::{ActiveSession, Session};
+use crate::telemetry::SecurityEvent;
 
 /// For this long after a sign-in, the ways into the account can be changed.
 const RECENT: Duration = Duration::from_secs(600);
+
+pub fn is_recent(request: &EndpointRequest<'_>, session: &ActiveSession) -> bool {
+    let now = request.services.clock.now();
+    session.identity().signed_in.is_some_and(|at| now.since(at) <= RECENT)
+}
 
 pub struct AccountOwner<'a> {
     request: &'a EndpointRequest<'a>,
@@ -39,8 +45,13 @@ impl<'a> AccountOwner<'a> {
 
     /// A stolen cookie must not be enough to add or remove a way into the account.
     pub fn signed_in_recently(&self) -> bool {
-        let now = self.request.services.clock.now();
-        self.session.identity().signed_in.is_some_and(|at| now.since(at) <= RECENT)
+        is_recent(self.request, self.session)
+    }
+
+    /// Logs a change to the ways into the account, and tells its owner by mail.
+    pub fn report(&self, event: SecurityEvent, sentence: &str) {
+        event.log(self.request.info, Some(self.session.user()));
+        self.request.services.letters.tell(&self.account, sentence);
     }
 
     /// The redirect to a fresh sign-in, which then leads to the local path `back`.

@@ -1,23 +1,25 @@
-//! The password form, and the page that changes a password.
+//! The password form, and the page that sets, changes or removes a password.
 
 use super::complete::complete_sign_in;
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
-use crate::authn::{Authentication, AuthnError, Limit, Passwords};
+use crate::accounts::Account;
+use crate::authn::{Authentication, AuthnError, Limit, PasswordForm};
 use crate::pages::{ChangePassword, Notice};
 use crate::request::{Fault, Reply};
 use crate::telemetry::{SecurityEvent, metrics};
 
 pub async fn sign_in(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
-    let (local, to) = (request.services.local()?, request.return_to()?);
+    let form = &request.services.password_form;
+    let (provider, to) = (form.provider().ok_or_else(Fault::not_found)?, request.return_to()?);
     if !request.is_post() {
         return Ok(request.redirect(&request.link("sign_in", &[to.as_param()])));
     }
-    match verify(request, &local.passwords, request.param("username")).await {
+    match verify(request, form, request.param("username")).await {
         Ok(authentication) => complete_sign_in(request, authentication, &to).await,
         Err(AuthnError::Rejected) => {
-            metrics::LOGINS.count([&local.users.provider, "failure"]);
-            Ok(super::sign_in::form(request, &to, Some("That account and password do not match.")))
+            metrics::LOGINS.count([provider, "failure"]);
+            super::sign_in::form(request, &to, Some("That account and password do not match."))
         }
         Err(AuthnError::Fault(fault)) => Err(fault),
     }
@@ -25,18 +27,34 @@ pub async fn sign_in(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
 
 pub async fn change(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let owner = AccountOwner::required(request).await?;
+    if request.is_post() && request.param("action") == "remove" {
+        return remove(request, &owner).await;
+    }
     let (passwords, login, user) =
         (&owner.local.passwords, owner.account.login(), owner.session.user());
+    let has_password = owner.account.password_hash.is_some();
+    if !has_password && !owner.signed_in_recently() {
+        return Ok(owner.sign_in_again(&request.config().endpoint("account/password")));
+    }
     let page = |error| {
-        request.form_page(&ChangePassword { login, password_hint: passwords.hint(), error })
+        request.form_page(&ChangePassword {
+            has_password,
+            login,
+            password_hint: passwords.hint(),
+            error,
+        })
     };
     if !request.is_post() {
         return Ok(page(None));
     }
-    match verify(request, passwords, login).await {
-        Ok(_) => {}
-        Err(AuthnError::Rejected) => return Ok(page(Some("That is not your current password."))),
-        Err(AuthnError::Fault(fault)) => return Err(fault),
+    if has_password {
+        match verify(request, &request.services.password_form.local_only(), login).await {
+            Ok(_) => {}
+            Err(AuthnError::Rejected) => {
+                return Ok(page(Some("That is not your current password.")));
+            }
+            Err(AuthnError::Fault(fault)) => return Err(fault),
+        }
     }
     // Judging and hashing a new password is slow, so it counts even when the old one was right.
     request
@@ -49,16 +67,42 @@ pub async fn change(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         Err(complaint) => return Ok(page(Some(&complaint))),
     };
     let changed = owner.change(|account| account.set_password(hash.clone())).await?;
-    SecurityEvent::PASSWORD_CHANGED.log(request.info, Some(user));
+    owner.report(SecurityEvent::PASSWORD_CHANGED, "The password of your account was changed.");
     let reply = request.back_to_account(Notice::PASSWORD_CHANGED);
     owner.reissue_session(&changed, owner.session.identity().mfa, reply).await
 }
 
+pub fn may_remove(request: &EndpointRequest<'_>, account: &Account) -> bool {
+    account.password_hash.is_some()
+        && !account.passkeys.is_empty()
+        && request.config().has_passkeys()
+}
+
+async fn remove(request: &EndpointRequest<'_>, owner: &AccountOwner<'_>) -> Result<Reply, Fault> {
+    if !owner.signed_in_recently() {
+        return Ok(owner.sign_in_again(&request.config().endpoint("account")));
+    }
+    if !may_remove(request, &owner.account) {
+        return Ok(request.back_to_account(Notice::LAST_WAY_IN));
+    }
+    let changed = owner
+        .change(|account| (account.password_hash, account.epoch) = (None, account.epoch + 1))
+        .await?;
+    owner.report(SecurityEvent::PASSWORD_REMOVED, "The password was removed from your account.");
+    owner
+        .reissue_session(
+            &changed,
+            owner.session.identity().mfa,
+            request.back_to_account(Notice::PASSWORD_REMOVED),
+        )
+        .await
+}
+
 async fn verify(
     request: &EndpointRequest<'_>,
-    passwords: &Passwords,
+    form: &PasswordForm,
     login: &str,
 ) -> Result<Authentication, AuthnError> {
     let (password, remember) = (request.secret_param("password"), request.has_param("remember"));
-    passwords.verify(login, password, remember, &request.head.headers, request.info).await
+    form.verify(login, password, remember, &request.head.headers, request.info).await
 }

@@ -1,6 +1,7 @@
 //! The form for the second step of a sign-in.
 
 use super::complete::{complete_reset, complete_sign_in};
+use super::passkeys;
 use super::request::EndpointRequest;
 use crate::authn::AuthnError;
 use crate::pages::{Notice, SecondFactor, with_cookies};
@@ -14,21 +15,45 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         return expired();
     };
     let sign_in = request.link("sign_in", &[to.as_param(), ("switch", "1")]);
-    let page =
-        |error| request.form_page(&SecondFactor { sign_in: &sign_in, rd: to.as_param().1, error });
+    let page = |error| {
+        let challenge = local
+            .passkeys
+            .as_ref()
+            .map(|passkeys| passkeys.challenge_for_second_step(&account))
+            .transpose()?;
+        let (passkey, has_totp) =
+            (challenge.flatten().map(passkeys::prompt), account.totp.is_some());
+        Ok(request.form_page(&SecondFactor {
+            passkey,
+            has_totp,
+            sign_in: &sign_in,
+            rd: to.as_param().1,
+            error,
+        }))
+    };
     if !request.is_post() {
-        return Ok(page(None));
+        return page(None);
     }
 
-    let authentication = match local
-        .second_factors
-        .verify(&pending, &account, request.param("code"), request.info)
-        .await
-    {
+    let (checked, refusal) =
+        match local.passkeys.as_ref().filter(|_| request.has_param("credential")) {
+            Some(passkeys) => (
+                passkeys
+                    .second_step(&pending, &account, passkeys::answer_in(request), request.info)
+                    .await,
+                passkeys::REFUSED,
+            ),
+            None => (
+                local
+                    .second_factors
+                    .verify(&pending, &account, request.param("code"), request.info)
+                    .await,
+                "That code is not right, or was already used.",
+            ),
+        };
+    let authentication = match checked {
         Ok(authentication) => authentication,
-        Err(AuthnError::Rejected) => {
-            return Ok(page(Some("That code is not right, or was already used.")));
-        }
+        Err(AuthnError::Rejected) => return page(Some(refusal)),
         Err(AuthnError::Fault(fault)) => return Err(fault),
     };
     let reply = match &pending.new_password {

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use crate::accounts::Accounts;
+use crate::administration::{Actor, Administration, EventLog, Letters};
 use crate::admission::AdmissionControl;
 use crate::authn::oauth::{OAuthSignIn, Providers};
 use crate::authn::{
-    Attempts, Authenticator, DeviceCookies, EmailLinks, Handovers, LinkedIdentities, LocalAccounts,
-    MailChallenges, Passwords, RateLimiter, SecondFactors,
+    Attempts, Authenticator, DeviceCookies, Directory, EmailLinks, Handovers, LinkedIdentities,
+    LocalAccounts, MailChallenges, Passkeys, PasswordForm, Passwords, RateLimiter, Refreshers,
+    SecondFactors,
 };
 use crate::clock::Clock;
 use crate::config::{Config, StoreConfig};
@@ -30,7 +32,10 @@ pub struct Services {
     pub providers: Arc<Providers>,
     pub assertions: Arc<Assertions>,
     pub pages: Arc<Pages>,
-    pub(super) mailer: Option<Mailer>,
+    pub events: EventLog,
+    pub(super) letters: Letters,
+    pub(super) mailer: Option<Arc<Mailer>>,
+    pub(super) password_form: PasswordForm,
     pub(super) limiter: Arc<RateLimiter>,
     pub(super) attempts: Attempts,
     pub(super) handovers: Handovers,
@@ -45,6 +50,7 @@ pub struct Services {
 pub(super) struct Local {
     pub users: LocalAccounts,
     pub passwords: Passwords,
+    pub passkeys: Option<Passkeys>,
     pub second_factors: SecondFactors,
     pub links: LinkedIdentities,
 }
@@ -54,7 +60,7 @@ pub(super) struct Local {
 pub struct Storage {
     session_store: Option<Arc<dyn Store>>,
     session_memory: SessionMemory,
-    accounts: Option<Arc<Accounts>>,
+    pub accounts: Option<Arc<Accounts>>,
     /// For one-time marks and counters: the session store if replicas share it, else the accounts
     /// database, else memory.
     pub shared: Arc<dyn Store>,
@@ -96,7 +102,9 @@ impl Services {
     ) -> Self {
         let Storage { session_store, session_memory, accounts, shared } = storage.clone();
         let sessions = Sessions::new(config.clone(), session_memory, session_store, clock.clone());
-        let sessions = Arc::new(sessions.vouched_for_by(accounts.clone(), providers.clone()));
+        let directory = Directory::new(&config, &clock).map(Arc::new);
+        let refreshers = Refreshers { oauth: providers.clone(), directory: directory.clone() };
+        let sessions = Arc::new(sessions.vouched_for_by(accounts.clone(), Arc::new(refreshers)));
         let (cookies, host) = (&sessions.cookies, &config.public_url.host);
         let pages = Arc::new(Pages::new(&config));
         let limiter = Arc::new(RateLimiter::new(&config, shared.clone(), clock.clone()));
@@ -104,12 +112,13 @@ impl Services {
         let local = config.password().zip(accounts.clone()).map(|((id, rules), accounts)| {
             let users = LocalAccounts::new(id, accounts, clock.clone());
             Local {
-                passwords: Passwords::new(
+                passwords: Passwords::new(users.clone(), rules, host),
+                passkeys: Passkeys::new(
+                    &config,
+                    &pages.site,
                     users.clone(),
-                    rules,
-                    host,
+                    shared.clone(),
                     limiter.clone(),
-                    devices.clone(),
                 ),
                 second_factors: SecondFactors::new(
                     &config,
@@ -121,10 +130,20 @@ impl Services {
                 users,
             }
         });
+        let mailer =
+            config.mail.as_ref().map(|mail| Arc::new(Mailer::new(mail, host, pages.clone())));
         Self {
+            events: EventLog::new(&config, shared.clone(), clock.clone()),
+            letters: Letters::new(&config, &pages.site, mailer.clone()),
+            password_form: PasswordForm {
+                local: local.as_ref().map(|local| local.users.clone()),
+                limiter: limiter.clone(),
+                devices: devices.clone(),
+                directory,
+            },
             authenticator: Authenticator::new(&config, sessions.clone(), providers.clone()),
             assertions: Assertions::new(config.clone()).into(),
-            mailer: config.mail.as_ref().map(|mail| Mailer::new(mail, host, pages.clone())),
+            mailer,
             admission: AdmissionControl::new(config.clone()),
             handovers: Handovers::new(
                 &config,
@@ -152,6 +171,32 @@ impl Services {
             config,
             clock,
         }
+    }
+
+    /// For a command, which has no gateway to share anything with.
+    pub fn standalone(config: Arc<Config>) -> Self {
+        let clock = Clock::default();
+        let (storage, providers) =
+            (Storage::new(&config, &clock), Providers::new(&config, None, &clock));
+        Self::new(config, storage, providers.into(), clock)
+    }
+
+    pub fn administration(&self, actor: Actor) -> Administration<'_> {
+        let Self { config, sessions, letters, events, clock, storage, .. } = self;
+        Administration {
+            config,
+            accounts: storage.accounts.as_deref(),
+            sessions,
+            letters,
+            events,
+            clock,
+            actor,
+        }
+    }
+
+    /// A 404 unless passkeys are on.
+    pub(super) fn passkeys(&self) -> Result<&Passkeys, Fault> {
+        self.local()?.passkeys.as_ref().ok_or_else(Fault::not_found)
     }
 
     /// A 404 without a `password` provider.

@@ -27,15 +27,21 @@ pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     if request.is_on_other_host() {
         return handover::begin(request, &to, Assurance::default(), switch_of(request)).await;
     }
-    Ok(form(request, &to, None))
+    form(request, &to, None)
 }
 
-pub fn form(request: &EndpointRequest<'_>, to: &ReturnTo, error: Option<&str>) -> Reply {
+pub fn form(
+    request: &EndpointRequest<'_>,
+    to: &ReturnTo,
+    error: Option<&str>,
+) -> Result<Reply, Fault> {
     let (config, switch) = (request.config(), switch_of(request));
     // One provider has its form on the page itself, and each of the others has a button.
-    let password = config.password().map(|(id, _)| (id, "password"));
+    let password = request.services.password_form.provider().map(|id| (id, "password"));
     let (inline, form) = password.or(config.email_link().map(|(id, _)| (id, "email_link"))).unzip();
-    let others = config.providers.iter().filter(|provider| Some(&*provider.id) != inline);
+    let others = config.providers.iter().filter(|provider| {
+        Some(&*provider.id) != inline && !matches!(provider.kind, ProviderKind::Ldap(_))
+    });
     let choices = others.map(|provider| Choice {
         name: &provider.name,
         url: request
@@ -49,7 +55,14 @@ pub fn form(request: &EndpointRequest<'_>, to: &ReturnTo, error: Option<&str>) -
         let is_offered = request.services.mail_challenges.lifetime_of(purpose).is_some();
         is_offered.then(|| request.link(endpoint_of(purpose), &[to.as_param()]))
     };
-    request.form_page(&SignIn {
+    let passkey = request
+        .services
+        .passkeys()
+        .ok()
+        .map(|passkeys| passkeys.challenge_to_sign_in())
+        .transpose()?;
+    Ok(request.form_page(&SignIn {
+        passkey: passkey.map(super::passkeys::prompt),
         app: app_behind(to, request).map(App::of),
         choices: choices.collect(),
         form,
@@ -59,7 +72,7 @@ pub fn form(request: &EndpointRequest<'_>, to: &ReturnTo, error: Option<&str>) -
         forgot: link_if_offered(Purpose::Forgot),
         rd: to.as_param().1,
         error,
-    })
+    }))
 }
 
 /// The app that the visitor is on the way to.

@@ -8,8 +8,8 @@ use http::request::Parts;
 
 use super::dispatch::{Caller, Endpoint, Handler, Methods, Origins, Path};
 use super::{
-    account, callback, enrol, handover, launcher, links, mail, password, second_factor, sign_in,
-    sign_out, status, verify,
+    account, callback, console, enrol, handover, launcher, links, mail, passkeys, password,
+    second_factor, setup, sign_in, sign_out, status, verify,
 };
 use crate::config::Config;
 use crate::request::target;
@@ -20,6 +20,23 @@ macro_rules! endpoint {
     };
     ($path:expr, $handler:path) => {
         Endpoint::new($path, Handler::Own(|request| Box::pin($handler(request))))
+    };
+}
+
+/// A page that only those whom `console.allow` admits can reach.
+macro_rules! console {
+    ($name:literal, $handler:path) => {
+        Endpoint::new(
+            Path::Exactly($name),
+            Handler::Own(|request| {
+                Box::pin(async move {
+                    match console::Console::open(request).await? {
+                        Ok(console) => $handler(console).await,
+                        Err(sign_in_first) => Ok(sign_in_first),
+                    }
+                })
+            }),
+        )
     };
 }
 
@@ -34,6 +51,8 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint!("sign_in", sign_in::page).caller(Caller::MaybeSignedIn).on_every_host(),
     endpoint!("handover", handover::continue_on_either_host).caller(Caller::MaybeSignedIn).on_every_host(),
     endpoint!("password", password::sign_in).form().caller(Caller::MaybeSignedIn),
+    endpoint!("passkey", passkeys::sign_in).form().caller(Caller::MaybeSignedIn),
+    endpoint!("setup", setup::form).form().caller(Caller::MaybeSignedIn),
     endpoint!("second_factor", second_factor::form).form().caller(Caller::MaybeSignedIn),
     endpoint!("email_link", mail::email_link).form().caller(Caller::MaybeSignedIn),
     endpoint!("register", mail::register).form().caller(Caller::MaybeSignedIn),
@@ -45,6 +64,14 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint!("account/password", password::change).form(),
     endpoint!("account/totp", enrol::manage).form(),
     endpoint!("account/links", links::manage).form().methods(Methods::Post),
+    endpoint!("account/passkeys", passkeys::manage).form(),
+
+    
+    console!("console", console::users::list).form(),
+    console!("console/user", console::users::one).form(),
+    console!("console/sessions", console::sessions::list),
+    console!("console/access", console::access::ask),
+    console!("console/events", console::events::list),
 
     // The handler answers another origin with a page that asks first.
     endpoint!("sign_out", sign_out::sign_out).form().caller(Caller::MaybeSignedInWithoutRefresh).origins(Origins::Any).on_every_host(),

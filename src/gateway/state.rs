@@ -7,6 +7,7 @@ use tokio::sync::{broadcast, mpsc, watch};
 
 use super::Gateway;
 
+use crate::accounts::{Accounts, TotpKeys};
 use crate::authn::oauth::Providers;
 use crate::clock::Clock;
 use crate::config::Config;
@@ -100,15 +101,46 @@ impl Gateway {
             tracing::warn!(cause = warning.summary(), "check the config");
         }
         self.services.providers.warm_up();
+        if let Some(accounts) = self.services.storage.accounts.clone() {
+            tokio::spawn(reseal_totp_keys(accounts, TotpKeys::new(self.config.account_secrets())));
+        }
     }
 
     /// To be called every few seconds.
     pub async fn sweep(&self) {
         self.proxy.sweep();
+        if let Err(cause) = self.services.events.exchange().await {
+            tracing::debug!(%cause, "security events were not saved for the console");
+        }
         // SQL deletes what has expired only when asked. If these are one store, the second finds nothing.
         let Services { sessions, storage, .. } = &self.services;
         if let Err(cause) = sessions.sweep().await.and(storage.shared.sweep().await) {
             tracing::debug!(%cause, "expired sessions were not swept");
         }
+    }
+}
+
+/// Tries until the database answers, since a key that stays plain would go unnoticed.
+async fn reseal_totp_keys(accounts: Arc<Accounts>, keys: TotpKeys) {
+    let outcome = loop {
+        match accounts.reseal(&keys).await {
+            Ok(outcome) => break outcome,
+            Err(cause) => {
+                tracing::warn!(%cause, "the stored TOTP keys could not be checked, and will be in a minute")
+            }
+        }
+        tokio::time::sleep(std::time::Duration::from_secs(60)).await;
+    };
+    if outcome.changed > 0 {
+        tracing::info!(
+            count = outcome.changed,
+            "TOTP keys were sealed with the first of `accounts.secrets`"
+        );
+    }
+    if outcome.unreadable > 0 {
+        tracing::error!(
+            count = outcome.unreadable,
+            "TOTP keys are sealed with a secret that is not in `accounts.secrets`; put it back"
+        );
     }
 }

@@ -15,7 +15,7 @@ use crate::pages::{PageContext, Pages};
 use crate::request::Fault;
 use crate::secret::{hex, random};
 use smtp::Smtp;
-pub use smtp::probe;
+pub use smtp::{failures, probe};
 
 pub struct Mailer {
     from: Mailbox,
@@ -34,6 +34,7 @@ pub struct MailContent<'a> {
     pub code: Option<String>,
     /// How long the link and code are good, in words.
     pub lifetime: String,
+    pub closing: &'a str,
 }
 
 impl Mailer {

@@ -1,6 +1,7 @@
 //! Delivery to the mail server, with a bounded queue and bounded retries.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use lettre::transport::smtp::Error;
@@ -17,6 +18,7 @@ use crate::request::causes;
 use crate::telemetry::metrics;
 
 static QUEUED: Semaphore = Semaphore::const_new(1000);
+static FAILURES: AtomicUsize = AtomicUsize::new(0);
 static CONNECTIONS: Semaphore = Semaphore::const_new(4);
 const DEADLINE: Duration = Duration::from_secs(20);
 /// The pause before each try, in seconds.
@@ -62,7 +64,13 @@ impl Smtp {
     }
 }
 
+/// How many mails this process has given up on. A command has no log to say so.
+pub fn failures() -> usize {
+    FAILURES.load(Ordering::Relaxed)
+}
+
 fn report(to: &Email, outcome: Result<(), String>) {
+    FAILURES.fetch_add(outcome.is_err().into(), Ordering::Relaxed);
     metrics::MAILS.count([if outcome.is_ok() { "success" } else { "failure" }]);
     match outcome {
         Ok(()) => tracing::info!(event = "mail_sent", to = to.as_str(), "a mail was sent"),

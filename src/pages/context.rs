@@ -71,5 +71,11 @@ notices! {
     UNLINKED: true, "Unlinked. Your other sessions have ended.";
     PASSWORD_CHANGED: true, "Your password is changed, and your other sessions have ended.";
     TOTP_REMOVED: true, "Two-step verification is off.";
+    APP_REMOVED: true, "Your authenticator app is removed. Your passkey is still your second step.";
+    PASSWORD_REMOVED: true, "Your password is removed, and your other sessions have ended.";
+    PASSKEY_ADDED: true, "Your passkey is added, and your other sessions have ended.";
+    PASSKEY_REMOVED: true, "That passkey is removed, and your other sessions have ended.";
+    LAST_WAY_IN: false, "That is your last way to sign in. Add a password or a passkey first.";
+    SAVED: true, "Done.";
     SESSIONS_ENDED: true, "Done. Anyone who was using an ended session is signed out.";
 }

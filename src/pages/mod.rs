@@ -1,5 +1,6 @@
 //! Everything that Doorward answers by itself: pages, JSON and redirects.
 
+pub mod console;
 mod context;
 mod style;
 mod view;
@@ -32,6 +33,15 @@ const TEMPLATES: &[(&str, &str)] = templates![
     "mail.html",
     "mail.txt",
     "account.html",
+    "add_passkey.html",
+    "setup.html",
+    "console.html",
+    "console_access.html",
+    "console_events.html",
+    "console_link.html",
+    "console_sessions.html",
+    "console_user.html",
+    "console_users.html",
     "ask_for_mail.html",
     "change_password.html",
     "confirm_link.html",
@@ -50,6 +60,8 @@ const TEMPLATES: &[(&str, &str)] = templates![
 
 const KEEP_FRAGMENT: &str = include_str!("keep_fragment.js");
 
+const PASSKEY_SCRIPT: &str = include_str!("passkey.js");
+
 pub struct Pages {
     /// What the site is called.
     pub site: String,
@@ -57,13 +69,29 @@ pub struct Pages {
     /// With the operator's templates, if there are any.
     custom: Option<Environment<'static>>,
     policy: HeaderValue,
-    /// The same, with leave for the one script.
+    /// The same, with leave for the scripts that are in use.
     policy_with_script: HeaderValue,
 }
 
 impl Pages {
     pub fn new(config: &Config) -> Self {
-        Self::with(&config.public_url.host, &config.prefix, &config.home(), &config.branding, &[])
+        let mut pages = Self::with(
+            &config.public_url.host,
+            &config.prefix,
+            &config.home(),
+            &config.branding,
+            &[],
+        );
+        for templates in pages.custom.iter_mut().chain([&mut pages.built_in]) {
+            templates.add_global("has_accounts", config.accounts.is_some());
+        }
+        if config.has_passkeys() {
+            let with_passkeys =
+                [pages.policy_with_script.as_bytes(), b" ", hash_source(PASSKEY_SCRIPT).as_bytes()]
+                    .concat();
+            pages.policy_with_script = with_passkeys.try_into().expect("the policy is ASCII");
+        }
+        pages
     }
 
     /// With `more` templates that build on the same layout.
@@ -97,17 +125,18 @@ impl Pages {
                 Value::from_safe_string(branding.logo.clone().unwrap_or_default()),
             );
             templates.add_global("style", Value::from_safe_string(style.clone()));
+            templates.add_global("passkey_script", Value::from_safe_string(PASSKEY_SCRIPT.into()));
             templates.add_global("keep_fragment", Value::from_safe_string(KEEP_FRAGMENT.into()));
             templates
         };
         // No `form-action`: browsers apply it to the redirects after a form, which go to providers.
         let policy = format!(
-            "default-src 'none'; style-src 'sha256-{}'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
-            STANDARD.encode(Sha256::digest(&style))
+            "default-src 'none'; style-src {}; img-src data:; base-uri 'none'; frame-ancestors 'none'",
+            hash_source(&style)
         );
-        let script = STANDARD.encode(Sha256::digest(KEEP_FRAGMENT));
+
         Self {
-            policy_with_script: format!("{policy}; script-src 'sha256-{script}'")
+            policy_with_script: format!("{policy}; script-src {}", hash_source(KEEP_FRAGMENT))
                 .try_into()
                 .expect("the policy is ASCII"),
             site: site.into(),
@@ -129,7 +158,13 @@ impl Pages {
         };
         let mut reply = reply(status, "text/html; charset=utf-8", html);
         let policy =
-            if P::TEMPLATE == SignIn::TEMPLATE { &self.policy_with_script } else { &self.policy };
+            if [SignIn::TEMPLATE, SecondFactor::TEMPLATE, AddPasskey::TEMPLATE, Setup::TEMPLATE]
+                .contains(&P::TEMPLATE)
+            {
+                &self.policy_with_script
+            } else {
+                &self.policy
+            };
         reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy.clone());
         reply
     }
@@ -179,6 +214,11 @@ impl Pages {
         reply.headers_mut().extend(fault.header.as_deref().cloned());
         reply
     }
+}
+
+/// Lets a page have this inline script or style sheet.
+fn hash_source(text: &str) -> String {
+    format!("'sha256-{}'", STANDARD.encode(Sha256::digest(text)))
 }
 
 pub fn json(status: StatusCode, value: &serde_json::Value) -> Reply {

@@ -16,8 +16,12 @@ macro_rules! pages {
     )*};
 }
 
+pub(super) use pages;
+
 pages! {
     Account<'_> => "account.html",
+    AddPasskey<'_> => "add_passkey.html",
+    Setup<'_> => "setup.html",
     AskForMail<'_> => "ask_for_mail.html",
     ChangePassword<'_> => "change_password.html",
     ConfirmLink<'_> => "confirm_link.html",
@@ -65,6 +69,7 @@ pub struct SignIn<'a> {
     /// Where the visitor is going.
     pub app: Option<App<'a>>,
     pub choices: Vec<Choice<'a>>,
+    pub passkey: Option<PasskeyPrompt>,
     /// The form on the page itself: `password` or `email_link`.
     pub form: Option<&'a str>,
     pub login: &'a str,
@@ -107,7 +112,35 @@ pub struct Verify<'a> {
 }
 
 #[derive(Serialize)]
+pub struct PasskeyPrompt {
+    /// JSON for `navigator.credentials`.
+    pub options: String,
+    /// The hidden field that goes back with the answer.
+    pub challenge: String,
+}
+
+#[derive(Serialize)]
+pub struct AddPasskey<'a> {
+    pub passkey: PasskeyPrompt,
+    pub rd: &'a str,
+    pub error: Option<&'a str>,
+}
+
+/// The page of an invitation or a reset link.
+#[derive(Serialize)]
+pub struct Setup<'a> {
+    pub login: &'a str,
+    pub is_invitation: bool,
+    pub token: &'a str,
+    pub passkey: Option<PasskeyPrompt>,
+    pub password_hint: String,
+    pub error: Option<&'a str>,
+}
+
+#[derive(Serialize)]
 pub struct SecondFactor<'a> {
+    pub passkey: Option<PasskeyPrompt>,
+    pub has_totp: bool,
     pub sign_in: &'a str,
     pub rd: &'a str,
     pub error: Option<&'a str>,
@@ -118,6 +151,8 @@ pub struct Enrol<'a> {
     /// An SVG path of the QR code's dark modules, and the number of modules on a side.
     pub qr_path: String,
     pub qr_size: usize,
+    /// The page that adds a passkey, if that would do instead.
+    pub add_passkey: Option<String>,
     pub uri: &'a str,
     pub secret: &'a str,
     pub rd: &'a str,
@@ -132,6 +167,7 @@ pub struct RecoveryCodes<'a> {
 
 #[derive(Serialize)]
 pub struct ChangePassword<'a> {
+    pub has_password: bool,
     pub login: &'a str,
     pub password_hint: String,
     pub error: Option<&'a str>,
@@ -198,6 +234,8 @@ pub struct Onward<'a> {
 pub struct Account<'a> {
     /// The launcher's address, if it has anything to list.
     pub apps: Option<String>,
+    /// The console's address, if this user may open it.
+    pub console: Option<String>,
     pub name: Option<&'a str>,
     pub who: &'a str,
     pub user: &'a str,
@@ -215,6 +253,18 @@ pub struct SignInMethods<'a> {
     /// `None` without a second factor.
     pub recovery_codes_left: Option<usize>,
     pub links: Vec<LinkRow<'a>>,
+    pub has_password: bool,
+    pub may_remove_password: bool,
+    pub may_add_passkey: bool,
+    pub passkeys: Vec<PasskeyRow>,
+}
+
+#[derive(Serialize)]
+pub struct PasskeyRow {
+    pub id: String,
+    pub name: String,
+    pub created: String,
+    pub last_used: Option<String>,
 }
 
 #[derive(Serialize)]

@@ -234,6 +234,16 @@ impl<'p, 'a> Matches<'p, 'a> {
     }
 }
 
+/// Whether a caller passes a rule that belongs to no route, and every requirement.
+pub fn admits(rules: &Rules, rule: &Rule, caller: Caller<'_>) -> bool {
+    let no_path = Reading { path: "/".into(), ignores_case: false };
+    rules
+        .require
+        .iter()
+        .chain([rule])
+        .all(|rule| caller.passes(&rule.allow, &no_path) == Some(true))
+}
+
 /// What a sign-in can be asked to prove beyond who someone is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Assurance {

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Sessions;
 use super::active::ActiveSession;
-use super::seal::Sealer;
 use super::validate::{AccessError, Usage};
 use crate::clock::Time;
 use crate::request::{Fault, Host};
+use crate::seal::Sealer;
 use crate::secret::Secret;
 
 const FORMAT: &str = "h1.";

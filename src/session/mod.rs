@@ -21,7 +21,6 @@ mod opened;
 mod record;
 mod refresh;
 mod revocations;
-mod seal;
 mod validate;
 
 use std::sync::Arc;
@@ -29,17 +28,18 @@ use std::sync::Arc;
 use crate::accounts::Accounts;
 use crate::clock::Clock;
 use crate::config::Config;
+pub use crate::seal::{Sealer, derive_key};
 use crate::store::{Store, StoreError};
 pub use active::ActiveSession;
 use backend::{Backend, CookieBackend, CookieMemory, StoreBackend};
 pub use cookies::{Cookies, MAX_PARTS, pairs as cookie_pairs};
+pub use device::Device;
 pub use header_cache::{Assertion, HeaderCache};
 pub use kept_claims::{ACCESS_TOKEN_CLAIMS, KeptClaims};
 pub use record::{ClaimSources, ProviderTokens, Refresh, Scope, Session};
 use refresh::RefreshAttempts;
 pub use refresh::{Outage, RefreshOutcome, Refresher};
 use revocations::RevocationList;
-pub use seal::{Sealer, derive_key};
 pub use validate::{AccessError, Usage};
 
 const MAX_REVOCATIONS: usize = 200_000;
@@ -55,6 +55,13 @@ pub struct Sessions {
     memory: SessionMemory,
     accounts: Option<Arc<Accounts>>,
     refresher: Option<Arc<dyn Refresher>>,
+}
+
+pub struct SessionPage {
+    /// With their keys.
+    pub sessions: Vec<(String, Session)>,
+    /// On all pages, with some that have ended and are not swept yet.
+    pub total: usize,
 }
 
 /// What the process remembers about sessions. It outlasts a reload.
@@ -130,6 +137,11 @@ impl Sessions {
         user: Option<&str>,
     ) -> Result<Option<Vec<(String, Session)>>, StoreError> {
         self.backend.list(user).await
+    }
+
+    /// A part of everyone's sessions. `None` for cookie sessions.
+    pub async fn page(&self, skip: usize, count: usize) -> Result<Option<SessionPage>, StoreError> {
+        self.backend.page(skip, count).await
     }
 
     /// Frees the memory of what has expired.

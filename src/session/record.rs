@@ -127,6 +127,13 @@ impl Session {
         }
     }
 
+    /// How long the session outlives its claims while its provider is down.
+    pub fn outage_grace(&self, config: &Config) -> Option<std::time::Duration> {
+        let ldap = config.ldap().filter(|(id, _)| *id == self.identity.provider);
+        ldap.map(|(_, ldap)| ldap.outage_grace)
+            .or_else(|| Some(self.provider(config)?.outage_grace))
+    }
+
     /// Taking a provider out of the config ends its sessions, as does putting another under its id,
     /// or taking an address off the list for email links.
     pub fn is_configured(&self, config: &Config) -> bool {
@@ -137,6 +144,9 @@ impl Session {
             return identity.email.as_ref().is_some_and(|email| links.admits(email));
         }
         let has_its_issuer = |tokens: &ProviderTokens| {
+            if let Some((_, ldap)) = config.ldap().filter(|(id, _)| *id == tokens.provider) {
+                return tokens.fingerprint == Some(ldap.fingerprint());
+            }
             let oauth = config.provider(&tokens.provider).and_then(|provider| provider.oauth());
             oauth.is_some_and(|oauth| {
                 tokens.fingerprint.as_ref().is_none_or(|then| *then == oauth.fingerprint())

@@ -150,9 +150,8 @@ impl Sessions {
 
     fn is_within_grace(&self, opened: &OpenedSession) -> bool {
         let Some(refresh) = opened.record.refresh() else { return true };
-        let provider = opened.record.provider(&self.config);
-        provider
-            .is_some_and(|provider| self.clock.now() < refresh.valid_until + provider.outage_grace)
+        let grace = opened.record.outage_grace(&self.config);
+        grace.is_some_and(|grace| self.clock.now() < refresh.valid_until + grace)
     }
 
     /// Returns false if a refresh is running already. It gets a task of its own, so that a client that

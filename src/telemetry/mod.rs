@@ -15,7 +15,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use access::{Access, DecisionLabel};
-pub use security::SecurityEvent;
+pub use security::{EventKind, RecordedEvent, SecurityEvent, keep_unsaved, take_unsaved};
 pub use sink::flush;
 pub use terminal::note_person;
 

@@ -10,7 +10,7 @@ async function startDemo(t) {
   const demo = await startProcess(t, setting('DOORWARD_BIN'), ['demo', '--port', '0'], {
     ready: ({ stdout }) => stdout.includes('Ctrl-C'),
   });
-  const [url] = demo.stdout.match(/http:\/\/127\.0\.0\.1:\d+/);
+  const [url] = demo.stdout.match(/http:\/\/localhost:\d+/);
   return { demo, url };
 }
 

@@ -156,7 +156,7 @@ async fn a_second_signal_exits_without_waiting_for_requests() {
 async fn the_demo_runs_on_loopback_with_no_config() {
     let folder = tempfile::tempdir().unwrap();
     let demo = Process::start(doorward(folder.path(), &["demo", "--port", "0"])).await;
-    let url = format!("http://{}", demo.address);
+    let url = format!("http://localhost:{}", demo.address.port());
     assert!(
         demo.address.ip().is_loopback()
             && demo.log().contains(&url)

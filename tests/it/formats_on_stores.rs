@@ -1,11 +1,14 @@
 //! What a release has stored must open in every later one. The files in `fixtures/formats/` were
 //! written by the release that began each format, and never change.
 
+use std::path::Path;
 use std::time::Duration;
 
 use sqlx::{Connection, SqliteConnection};
 
+use crate::passkeys::with_passkeys;
 use crate::stores::{shared_stores, unique};
+use crate::support::authenticator::Authenticator;
 use crate::support::local::*;
 use crate::support::tls::Authority;
 use crate::support::*;
@@ -49,27 +52,114 @@ async fn a_cookie_opens_whole_and_the_assertion_key_is_the_same() {
     assert_eq!(site.world.browser().get("/_auth/jwks.json").await.json(), saved()["jwks"]);
 }
 
+/// A database of the kind of `store` with these tables, and its URL.
+async fn restore(store: &str, folder: &Path, dump: &str) -> String {
+    let url = if store.starts_with("postgres") {
+        let (schema, joint) = (unique(), if store.contains('?') { '&' } else { '?' });
+        run(store, &format!("CREATE SCHEMA {schema}")).await;
+        format!("{store}{joint}options=--search_path%3D{schema}")
+    } else {
+        format!("sqlite:{}/old.db", folder.display())
+    };
+    run(&url, dump).await;
+    url
+}
+
+/// Returns whether the script's answer has a row, on PostgreSQL.
+async fn run(url: &str, script: &str) -> bool {
+    if !url.starts_with("postgres") {
+        let mut connection = SqliteConnection::connect(&format!("{url}?mode=rwc")).await.unwrap();
+        sqlx::raw_sql(sqlx::AssertSqlSafe(script.to_owned()))
+            .execute(&mut connection)
+            .await
+            .unwrap();
+        return false;
+    }
+    let (client, connection) =
+        tokio_postgres::connect(url.split('?').next().unwrap(), tokio_postgres::NoTls)
+            .await
+            .unwrap();
+    tokio::spawn(connection);
+    let schema = url.split_once("search_path%3D").map_or("public", |(_, schema)| schema);
+    let answer =
+        client.simple_query(&format!("SET search_path TO {schema}; {script}")).await.unwrap();
+    answer.iter().any(|message| matches!(message, tokio_postgres::SimpleQueryMessage::Row(_)))
+}
+
+/// A trigger holds the migration at its last statement, when the tables have been changed already.
+async fn kill_a_migration(url: &str, folder: &Path) {
+    let is_postgres = url.starts_with("postgres");
+    let (stall, undo) = match is_postgres {
+        true => (
+            "CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(8); RETURN NEW; END';
+             CREATE TRIGGER stall BEFORE INSERT ON doorward_schema FOR EACH ROW EXECUTE FUNCTION stall()",
+            "DROP TRIGGER stall ON doorward_schema",
+        ),
+        false => (
+            "CREATE TRIGGER stall BEFORE INSERT ON doorward_schema BEGIN
+               SELECT (WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n); END",
+            "DROP TRIGGER stall",
+        ),
+    };
+    run(url, stall).await;
+    let world = World::without_gateway().await;
+    world.write(
+        "doorward.yaml",
+        world.config(&format!(
+            "providers: [{{ id: local, type: password }}]\naccounts: {{ database: '{url}' }}"
+        )),
+    );
+    let mut command = process::doorward(world.folder.path(), &["users", "list"]).spawn().unwrap();
+    eventually("the migration was under way", async || match is_postgres {
+        true => run(url, "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'").await,
+        false => folder.join("old.db-journal").exists(),
+    })
+    .await;
+    command.kill().unwrap();
+    assert_eq!(command.wait().unwrap().code(), None);
+    run(url, undo).await;
+}
+
 #[tokio::test]
-async fn a_database_opens_with_its_sessions_passwords_codes_and_links() {
+async fn accounts_of_schema_2_open_with_passkeys_sealed_keys_and_links() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/formats/accounts-2");
+    let read = |name| std::fs::read_to_string(fixtures.join(name)).unwrap();
+    let (folder, saved): (_, Value) =
+        (tempfile::tempdir().unwrap(), serde_json::from_str(&read("client.json")).unwrap());
+    let text = |name: &str| saved[name].as_str().unwrap();
+    for store in shared_stores().into_iter().filter(|store| !store.starts_with("redis")) {
+        let site =
+            site_of_schema_2(&restore(&store, folder.path(), &read("database.sql")).await).await;
+        site.world.wait(60);
+        let key = data_encoding::HEXLOWER.decode(text("passkey").as_bytes()).unwrap();
+        let (by_passkey, by_code) = (site.world.browser(), site.world.browser());
+        Authenticator::saved(&key, saved["user_handle"].clone())
+            .sign_in(&by_passkey)
+            .await
+            .assert(200, "from the app");
+        let code = site.totp(text("totp_key"));
+        by_code
+            .fill(&by_code.sign_in("ana", PASSWORD).await, &[("code", &code)])
+            .await
+            .assert(200, "from the app");
+        site.world.browser().open(text("invitation")).await.assert(200, "Welcome");
+    }
+}
+
+async fn site_of_schema_2(database: &str) -> Site {
+    let site = site_on(database, "cookie").await;
+    let yaml = with_passkeys(site.yaml.clone())
+        .replace("registration:", &format!("secrets: accounts{SECRET}, registration:"));
+    site.world.reload(&format!("{yaml}\nconsole: {{ allow: {{ groups: [ops] }} }}"));
+    site
+}
+
+#[tokio::test]
+async fn a_database_opens_with_its_sessions_passwords_codes_and_links_after_a_killed_migration() {
     let folder = tempfile::tempdir().unwrap();
     for store in shared_stores().into_iter().filter(|store| !store.starts_with("redis")) {
-        let schema = unique();
-        let url = if store.starts_with("postgres") {
-            let server = store.split('?').next().unwrap();
-            let (client, connection) =
-                tokio_postgres::connect(server, tokio_postgres::NoTls).await.unwrap();
-            tokio::spawn(connection);
-            let script = format!("CREATE SCHEMA {schema}; SET search_path TO {schema}; {DATABASE}");
-            client.batch_execute(&script).await.unwrap();
-            let joint = if store.contains('?') { '&' } else { '?' };
-            format!("{store}{joint}options=--search_path%3D{schema}")
-        } else {
-            let url = format!("sqlite:{}/old.db", folder.path().display());
-            let mut connection =
-                SqliteConnection::connect(&format!("{url}?mode=rwc")).await.unwrap();
-            sqlx::raw_sql(DATABASE).execute(&mut connection).await.unwrap();
-            url
-        };
+        let url = restore(&store, folder.path(), DATABASE).await;
+        kill_a_migration(&url, folder.path()).await;
 
         let site = site_on(&url, &url).await;
         for name in ["stored session", "account session", "cookie session"] {

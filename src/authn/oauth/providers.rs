@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
-
 use super::Provider;
 use super::documents::Documents;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::session::{RefreshOutcome, Refresher, Session};
+use crate::session::Session;
 
 pub struct Providers(Vec<Arc<Provider>>);
 
@@ -56,16 +54,6 @@ impl Providers {
                     tracing::warn!(provider = provider.id, %cause, "the provider is not ready; it is tried again when needed");
                 }
             });
-        }
-    }
-}
-
-#[async_trait]
-impl Refresher for Providers {
-    async fn refresh(&self, session: Session) -> RefreshOutcome {
-        match self.of(&session) {
-            Some(provider) => provider.refresh(session).await,
-            None => RefreshOutcome::Ended("its provider is gone from the config".into()),
         }
     }
 }

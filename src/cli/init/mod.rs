@@ -18,6 +18,7 @@ use question::{
 };
 
 const SESSION_SECRET: &str = "session.secret";
+const ACCOUNTS_SECRET: &str = "accounts.secret";
 const CLIENT_SECRET: &str = "client.secret";
 
 /// On a terminal, what is not given is asked for.
@@ -89,6 +90,9 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
         .map_err(|report| Failed(format!("{report}\n\nNothing was written.")))?;
     let needs_variable = text.contains("${CLIENT_SECRET}");
     files[0].1 = text;
+    files.extend(
+        config.accounts.as_ref().map(|_| (beside(ACCOUNTS_SECRET), random_text::<32>() + "\n")),
+    );
     files.extend(client_secret.map(|secret| (beside(CLIENT_SECRET), secret + "\n")));
     files.iter().try_for_each(|(path, _)| refuse_existing(path))?;
     for (path, content) in files.iter().rev() {
@@ -150,8 +154,9 @@ fn compose(options: Options) -> Result<(String, Option<String>), Failed> {
         if options.issuer.or(options.client_id).or(options.tenant).is_some() {
             bad_usage("--issuer, --client-id and --tenant need a --provider that takes them");
         }
-        text +=
-            "  - { id: local, type: password }\naccounts: { database: \"sqlite:doorward.db\" }\n";
+        text += &format!(
+            "  - {{ id: local, type: password }} # for passkeys too, add `passkeys: true`\naccounts: {{ database: \"sqlite:doorward.db\", secrets: [{{ file: {ACCOUNTS_SECRET} }}] }}\n"
+        );
         client_secret = None;
     } else {
         text += &format!("  - id: {0}\n    type: {0}\n", kind.name());

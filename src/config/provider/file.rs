@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::ldap::{LdapSchema, ServerUrl};
 use crate::config::addresses::AddressesFile;
 use crate::config::checker::Checker;
 use crate::config::values::{Id, SecretSource, Span, WebUrl};
@@ -24,6 +25,7 @@ pub enum Type {
     Facebook,
     EmailLink,
     Password,
+    Ldap,
 }
 
 pub type Url = Option<Parsed<WebUrl>>;
@@ -102,12 +104,12 @@ pub struct ProviderFile {
     pub frontchannel_logout: Option<bool>,
     /// Revoke the refresh token at sign-out. Default: `true`.
     pub revoke: Option<bool>,
-    /// The longest time between refreshes, however long tokens last. Default: `1h`.
+    /// The longest time between refreshes, however long tokens last. Default: `1h`, or `5m` for `ldap`.
     pub refresh_interval: Option<Parsed<Span>>,
     /// How long a session outlives its tokens while the provider is down. Default: `15m`.
     pub outage_grace: Option<Parsed<Span>>,
-    /// `github`, `gitlab`, `keycloak`, `entra`: the server, if it is not the public one.
-    pub url: Url,
+    /// `github`, `gitlab`, `keycloak`, `entra`: the server, if it is not the public one. `ldap`: `ldaps://…` or `ldap://…`.
+    pub url: Option<Parsed<ServerUrl>>,
     /// `github`, `entra`: the API, if it is not where it usually is.
     pub api_url: Url,
     /// `keycloak`: the realm.
@@ -136,6 +138,20 @@ pub struct ProviderFile {
     pub refuse_common: Option<bool>,
     /// `password`: kinds of character that a password must have. Default: none.
     pub require_classes: Option<List<CharacterClass>>,
+    /// `password`: let accounts have passkeys. Default: `false`.
+    pub passkeys: Option<At<bool>>,
+    /// `ldap`: the entry that Doorward searches as. Default: it searches anonymously.
+    pub bind_dn: Option<String>,
+    /// `ldap`: that entry's password.
+    pub bind_password: Option<SecretSource>,
+    /// `ldap`: where users are searched for.
+    pub base_dn: Option<String>,
+    /// `ldap`: where groups are searched for. Default: `base_dn`.
+    pub group_base_dn: Option<String>,
+    /// `ldap`: finds the user's entry, with `{login}` for what was typed. Default: the schema's.
+    pub user_filter: Option<At<String>>,
+    /// `ldap`: which attributes the directory has. Default: `openldap`.
+    pub schema: Option<LdapSchema>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -202,6 +218,14 @@ impl ProviderFile {
         &self.id.0.0
     }
 
+    /// `url`, for a provider that is reached over HTTP.
+    pub fn web_url(&self) -> Url {
+        match &self.url {
+            Some(Parsed(ServerUrl::Web(url))) => Some(Parsed(url.clone())),
+            _ => None,
+        }
+    }
+
     pub fn is_password(&self) -> bool {
         self.r#type == Type::Password
     }
@@ -213,8 +237,13 @@ impl ProviderFile {
             let applies = match key.as_str() {
                 "id" | "type" | "name" => true,
                 "allow" | "deny" | "lifetime" | "same_browser" => self.r#type == EmailLink,
-                "min_length" | "refuse_common" | "require_classes" => self.r#type == Password,
-                _ if matches!(self.r#type, EmailLink | Password) => false,
+                "min_length" | "refuse_common" | "require_classes" | "passkeys" => {
+                    self.r#type == Password
+                }
+                "bind_dn" | "bind_password" | "base_dn" | "group_base_dn" | "user_filter"
+                | "schema" => self.r#type == Ldap,
+                "url" | "ca" | "refresh_interval" | "outage_grace" if self.r#type == Ldap => true,
+                _ if matches!(self.r#type, EmailLink | Password | Ldap) => false,
                 "issuer"
                 | "discovery_url"
                 | "jwks_url"

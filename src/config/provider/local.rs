@@ -20,6 +20,7 @@ pub struct PasswordRules {
     pub min_length: usize,
     pub refuse_common: bool,
     pub classes: Vec<CharacterClass>,
+    pub passkeys: bool,
 }
 
 impl EmailLinkConfig {
@@ -59,6 +60,7 @@ impl PasswordRules {
         }
         Self {
             min_length: file.min_length.map_or(10, |length| length.value.into()),
+            passkeys: file.passkeys.is_some_and(|on| on.value),
             refuse_common: file.refuse_common.unwrap_or(true),
             classes: file.require_classes.map_or(Vec::new(), |list| list.0),
         }

@@ -1,6 +1,7 @@
 //! `providers`: the ways to sign in.
 
 mod file;
+mod ldap;
 mod local;
 mod oauth;
 mod presets;
@@ -9,9 +10,10 @@ mod signing_key;
 
 use super::api_keys::API_KEY_PROVIDER;
 use super::checker::Checker;
-use super::yaml::{At, Place};
+use super::yaml::{At, Parsed, Place};
 use file::Type;
 pub use file::{AssertionAudience, CharacterClass, ProviderFile};
+pub use ldap::{LdapConfig, LdapSchema};
 pub use local::{EmailLinkConfig, PasswordRules};
 pub use oauth::{ClientAuth, OAuthConfig, Site};
 pub use protocol::{Endpoints, Flavor, OpenId};
@@ -27,6 +29,7 @@ pub enum ProviderKind {
     OAuth(std::sync::Arc<OAuthConfig>),
     EmailLink(EmailLinkConfig),
     Password(PasswordRules),
+    Ldap(std::sync::Arc<LdapConfig>),
 }
 
 impl ProviderConfig {
@@ -104,7 +107,23 @@ fn check_provider(
                     "passwords need a database; add `accounts: { database: sqlite:doorward.db }`",
                 );
             }
+            let origin = site.public_url;
+            let has_name =
+                origin.host.parse::<std::net::IpAddr>().is_err() && !origin.host.starts_with('[');
+            let is_secure = origin.scheme == crate::request::Scheme::Https || origin.is_loopback();
+            if let Some(passkeys) =
+                file.passkeys.as_ref().filter(|on| on.value && !(has_name && is_secure))
+            {
+                checker.error(passkeys.place, "browsers offer passkeys only on a host name under https, or on localhost; change `public_url`");
+            }
             (Some("password"), ProviderKind::Password(PasswordRules::check(file, checker)))
+        }
+        Type::Ldap => {
+            (Some("directory"), ProviderKind::Ldap(LdapConfig::check(file, place, checker)?.into()))
+        }
+        _ if matches!(file.url, Some(Parsed(ldap::ServerUrl::Ldap(_)))) => {
+            checker.error(place, "expected a `url` that starts with https:// or http://");
+            return None;
         }
         _ => {
             let preset = presets::of(&file)

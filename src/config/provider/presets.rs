@@ -44,7 +44,7 @@ pub fn of(file: &ProviderFile) -> Result<Preset, Mistake> {
         Type::Auth0 => auth0(file),
         Type::Okta => okta(file),
         Type::Facebook => Ok(facebook()),
-        Type::EmailLink | Type::Password => Err((None, "this is no OAuth provider")),
+        Type::EmailLink | Type::Password | Type::Ldap => Err((None, "this is no OAuth provider")),
     }
 }
 
@@ -121,7 +121,7 @@ fn oidc(file: &ProviderFile) -> Result<Preset, Mistake> {
 }
 
 fn gitlab(file: &ProviderFile) -> Result<Preset, Mistake> {
-    let preset = openid(Some("GitLab"), file, || Ok(base(&file.url, "https://gitlab.com")))?;
+    let preset = openid(Some("GitLab"), file, || Ok(base(&file.web_url(), "https://gitlab.com")))?;
     // GitLab applies `max_age` again after the sign-in that it caused, and so asks without end.
     Ok(Preset { takes_max_age_zero: false, ..preset })
 }
@@ -155,7 +155,7 @@ fn google(file: &ProviderFile) -> Result<Preset, Mistake> {
 }
 
 fn github(file: &ProviderFile) -> Preset {
-    let web = base(&file.url, "https://github.com");
+    let web = base(&file.web_url(), "https://github.com");
     let hosted = web == "https://github.com" || web.ends_with(".ghe.com");
     let api = base(
         &file.api_url,
@@ -208,7 +208,7 @@ fn entra(file: &ProviderFile) -> Result<Preset, Mistake> {
         let message = "expected a directory (tenant) id; for a multi-tenant app, list the id of each tenant to admit";
         return Err((Some(wrong.place), message));
     }
-    let authority = base(&file.url, "https://login.microsoftonline.com");
+    let authority = base(&file.web_url(), "https://login.microsoftonline.com");
     let issuer_of = |tenant: &str| format!("{authority}/{}/v2.0", tenant.to_ascii_lowercase());
     let (issuer, asked) = match &tenants[..] {
         [only] => (issuer_of(only), issuer_of(only)),
@@ -237,7 +237,7 @@ fn entra(file: &ProviderFile) -> Result<Preset, Mistake> {
 
 fn keycloak(file: &ProviderFile) -> Result<Preset, Mistake> {
     let preset = openid(Some("Keycloak"), file, || match (&file.url, &file.realm) {
-        (Some(_), Some(realm)) => Ok(format!("{}/realms/{realm}", base(&file.url, ""))),
+        (Some(_), Some(realm)) => Ok(format!("{}/realms/{realm}", base(&file.web_url(), ""))),
         _ => Err((None, "give `url` and `realm`, or `issuer`")),
     })?;
     Ok(Preset { flavor: Flavor::Keycloak, ..preset })

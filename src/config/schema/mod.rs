@@ -103,7 +103,7 @@ fn kind_of<T>() -> &'static str {
     match std::any::type_name::<T>().rsplit("::").next().unwrap_or_default() {
         "Span" => "duration",
         "Size" => "size",
-        "Origin" | "PublicUrl" | "WebUrl" => "URL",
+        "Origin" | "PublicUrl" | "ServerUrl" | "WebUrl" => "URL",
         "Network" => "network",
         "Listen" => "address and port",
         "PlainPath" => "path",

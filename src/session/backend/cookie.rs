@@ -12,12 +12,12 @@ use super::cache::SessionCache;
 use super::{Backend, Lookup, SaveError};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
+use crate::seal::Sealer;
 use crate::secret::Secret;
 use crate::session::cookies::Cookies;
 use crate::session::opened::{Backing, InCookie, OpenedSession};
 use crate::session::record::Session;
 use crate::session::revocations::RevocationList;
-use crate::session::seal::Sealer;
 use crate::store::{Store, StoreError};
 
 /// How long the previous cookie works after the browser first sends a refreshed one.

@@ -86,5 +86,13 @@ pub trait Backend: Send + Sync {
 
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError>;
 
+    async fn page(
+        &self,
+        _skip: usize,
+        _count: usize,
+    ) -> Result<Option<super::SessionPage>, StoreError> {
+        Ok(None)
+    }
+
     async fn list(&self, user: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError>;
 }

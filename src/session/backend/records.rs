@@ -10,9 +10,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::seal::{Opened, Sealer};
+use crate::session::SessionPage;
 use crate::session::record::{Scope, Session};
 use crate::session::revocations::RevocationList;
-use crate::session::seal::{Opened, Sealer};
 use crate::store::{Store, StoreError};
 
 /// Stands where an adopted session was, so that its old cookie cannot bring it in again.
@@ -164,7 +165,22 @@ impl Records {
 
     pub async fn list(&self, user: Option<&str>) -> Result<Vec<(String, Session)>, StoreError> {
         let set = user.map_or(ALL.into(), |user| set_name(&Scope::User(user).name()));
-        let reads = stream::iter(self.store.members(&set).await?).map(|key| async move {
+        self.read_all(self.store.members(&set).await?).await
+    }
+
+    /// Everyone's, those that expire last first. Only the sessions of the page are read.
+    pub async fn page(&self, skip: usize, count: usize) -> Result<SessionPage, StoreError> {
+        let keys = self.store.members(ALL).await?;
+        Ok(SessionPage {
+            total: keys.len(),
+            sessions: self
+                .read_all(keys.into_iter().rev().skip(skip).take(count).collect())
+                .await?,
+        })
+    }
+
+    async fn read_all(&self, keys: Vec<String>) -> Result<Vec<(String, Session)>, StoreError> {
+        let reads = stream::iter(keys).map(|key| async move {
             Ok::<_, StoreError>(self.read(&key).await?.map(|(_, session)| (key, session)))
         });
         let found: Vec<_> = reads.buffered(8).try_collect().await?;

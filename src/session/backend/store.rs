@@ -243,6 +243,14 @@ impl Backend for StoreBackend {
         self.records.delete_scope(scope, spare).await
     }
 
+    async fn page(
+        &self,
+        skip: usize,
+        count: usize,
+    ) -> Result<Option<crate::session::SessionPage>, StoreError> {
+        self.records.page(skip, count).await.map(Some)
+    }
+
     async fn list(&self, user: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError> {
         self.records.list(user).await.map(Some)
     }

@@ -128,7 +128,7 @@ impl Browser {
     /// Sends the page's first form, with its hidden fields and these, and follows the answer.
     pub async fn fill(&self, page: &Reply, fields: &[(&str, &str)]) -> Reply {
         let hidden = page.between("type=\"hidden\" name=\"", "\">");
-        let hidden = hidden.iter().map(|field| field.split_once("\" value=\"").unwrap());
+        let hidden = hidden.iter().filter_map(|field| field.split_once("\" value=\""));
         let fields: Vec<_> = hidden.chain(fields.iter().copied()).collect();
         self.follow(self.submit(&page.between("action=\"", "\"")[0], &fields).await).await
     }

@@ -17,6 +17,8 @@ pub struct Inbox {
 #[derive(Default)]
 struct State {
     mails: Vec<Mail>,
+    /// Invitations, and those that tell of a change.
+    unasked: Vec<Mail>,
     /// The answers to the next recipients, in place of 250.
     refusals: Vec<&'static str>,
 }
@@ -45,7 +47,11 @@ impl Inbox {
                         None => return,
                         _ if reply.starts_with("354") => {
                             let text = line.replace("=\r\n", "").replace("=3D", "=");
-                            state.lock().mails.push(Mail { to: to.clone(), text });
+                            let mail = Mail { to: to.clone(), text };
+                            match mail.text.contains("you can ignore it") {
+                                true => state.lock().mails.push(mail),
+                                false => state.lock().unasked.push(mail),
+                            }
                             "250 taken"
                         }
                         Some("RCPT") => {
@@ -65,7 +71,16 @@ impl Inbox {
         self.state.lock().refusals.push(reply);
     }
 
-    /// Waits for the next mail.
+    /// Waits for an invitation or a notice that has these words, and takes it.
+    pub async fn unasked(&self, words: &str) -> Mail {
+        let position =
+            || self.state.lock().unasked.iter().position(|mail| mail.text.contains(words));
+        eventually(&format!("a mail said {words:?}"), async || position().is_some()).await;
+        let at = position().unwrap();
+        self.state.lock().unasked.remove(at)
+    }
+
+    /// Waits for the next mail that someone asked for.
     pub async fn next(&self) -> Mail {
         eventually("a mail came", async || !self.state.lock().mails.is_empty()).await;
         self.state.lock().mails.remove(0)

@@ -1,6 +1,7 @@
 //! A gateway between a stand-in provider and an app that tells what it got.
 
 pub mod app;
+pub mod authenticator;
 pub mod browser;
 pub mod keys;
 pub mod local;

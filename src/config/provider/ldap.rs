@@ -1,0 +1,145 @@
+//! A provider with `type: ldap`.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use rustls::pki_types::CertificateDer;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use url::{Host, Url};
+
+use super::file::ProviderFile;
+use crate::config::checker::Checker;
+use crate::config::values::{Span, WebUrl};
+use crate::config::yaml::Place;
+use crate::secret::{Secret, digest};
+
+const LOGIN: &str = "{login}";
+
+pub struct LdapConfig {
+    pub url: Url,
+    pub starttls: bool,
+    pub ca: Vec<CertificateDer<'static>>,
+    /// The name and password to search with. `None` to search anonymously.
+    pub bind: Option<(String, Secret)>,
+    pub base_dn: String,
+    pub group_base_dn: String,
+    user_filter: String,
+    pub schema: LdapSchema,
+    pub refresh_interval: Duration,
+    pub outage_grace: Duration,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum LdapSchema {
+    #[default]
+    Openldap,
+    ActiveDirectory,
+}
+
+/// A provider's `url`.
+pub enum ServerUrl {
+    Web(WebUrl),
+    Ldap(Url),
+}
+
+impl FromStr for ServerUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let Some(url) =
+            Url::parse(text).ok().filter(|url| matches!(url.scheme(), "ldap" | "ldaps"))
+        else {
+            return text.parse().map(Self::Web);
+        };
+        let is_bare = url.username().is_empty()
+            && url.password().is_none()
+            && matches!(&url[url::Position::BeforePath..], "" | "/");
+        if is_bare && url.has_host() {
+            Ok(Self::Ldap(url))
+        } else {
+            Err("expected only a host and a port, like ldaps://ldap.example.com")
+        }
+    }
+}
+
+impl LdapConfig {
+    pub(super) fn check(file: ProviderFile, place: Place, checker: &mut Checker) -> Option<Self> {
+        let mut refuse = |message: &str| {
+            if checker.is_whole(place) {
+                checker.error(place, message);
+            }
+            None
+        };
+        let Some(ServerUrl::Ldap(url)) = file.url.map(|url| url.0) else {
+            return refuse("this needs a `url` like ldaps://ldap.example.com");
+        };
+        let Some(base_dn) = file.base_dn else {
+            return refuse("`base_dn` is missing here; add it, like dc=example,dc=com");
+        };
+        if file.bind_dn.is_some() != file.bind_password.is_some() {
+            return refuse(
+                "`bind_dn` and `bind_password` go together; give both, or neither to search anonymously",
+            );
+        }
+        let schema = file.schema.unwrap_or_default();
+        let config = Self {
+            starttls: url.scheme() == "ldap" && (file.ca.is_some() || !is_loopback(&url)),
+            ca: file.ca.map_or(Vec::new(), |path| checker.certificates(&path)),
+            bind: match file.bind_dn.zip(file.bind_password) {
+                Some((dn, password)) => Some((dn, checker.secret(password)?)),
+                None => None,
+            },
+            group_base_dn: file.group_base_dn.unwrap_or_else(|| base_dn.clone()),
+            user_filter: file
+                .user_filter
+                .as_ref()
+                .map_or(schema.user_filter().into(), |filter| filter.value.clone()),
+            refresh_interval: Span::or_secs(file.refresh_interval, 300),
+            outage_grace: Span::or_secs(file.outage_grace, 900),
+            url,
+            base_dn,
+            schema,
+        };
+        if let Some(filter) = file.user_filter.filter(|filter| {
+            !filter.contains(LOGIN) || ldap3::parse_filter(config.filter_for("a")).is_err()
+        }) {
+            checker.error(
+                filter.place,
+                "expected an LDAP filter with {login} in it, like (uid={login})",
+            );
+        }
+        Some(config)
+    }
+
+    pub fn filter_for(&self, login: &str) -> String {
+        self.user_filter.replace(LOGIN, &ldap3::ldap_escape(login))
+    }
+
+    /// Changes when the id is given to another directory. A new address alone does not change it.
+    pub fn fingerprint(&self) -> String {
+        digest(format!("ldap {}", self.base_dn.to_lowercase()))[..8].into()
+    }
+}
+
+impl LdapSchema {
+    fn user_filter(self) -> &'static str {
+        match self {
+            Self::Openldap => "(|(uid={login})(mail={login}))",
+            // The last part leaves out accounts that are disabled.
+            Self::ActiveDirectory => {
+                "(&(objectClass=user)(|(sAMAccountName={login})(userPrincipalName={login})(mail={login}))(!(userAccountControl:1.2.840.113556.1.4.803:=2)))"
+            }
+        }
+    }
+}
+
+fn is_loopback(url: &Url) -> bool {
+    match Host::parse(url.host_str().unwrap_or_default()) {
+        Ok(Host::Domain(name)) => name == "localhost",
+        Ok(Host::Ipv4(address)) => address.is_loopback(),
+        Ok(Host::Ipv6(address)) => address.is_loopback(),
+        Err(_) => false,
+    }
+}

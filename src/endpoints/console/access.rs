@@ -1,0 +1,95 @@
+//! "Can this person open this URL, and why?", answered as `doorward explain` does.
+
+use super::Console;
+use crate::config::{Case, Expect};
+use crate::dry_run::DryRun;
+use crate::identity::Identity;
+use crate::pages::console::{Access, Verdict};
+use crate::request::{Fault, Reply};
+
+/// `console/access?user=&url=&method=&from=`.
+pub async fn ask(console: Console<'_>) -> Result<Reply, Fault> {
+    let request = console.request;
+    let [user, url, from] = ["user", "url", "from"].map(|name| request.param(name).trim());
+    let method = request.params.get("method").unwrap_or("GET");
+    let outcome = match console.identity_of(user).await? {
+        _ if url.is_empty() => None,
+        Err(problem) => Some(Err(problem.into())),
+        Ok((identity, basis)) => {
+            Some(console.decide(identity, basis, &format!("{method} {url}"), from))
+        }
+    };
+    let (verdict, error) = outcome.map_or((None, None), |outcome| {
+        outcome.map_or_else(|why| (None, Some(why)), |verdict| (Some(verdict), None))
+    });
+    console.show(&Access { user, url, method, from, verdict, error })
+}
+
+type Basis = &'static str;
+
+impl Console<'_> {
+    /// The identity, and a sentence that says where it comes from. The inner error is for the page.
+    async fn identity_of(
+        &self,
+        user: &str,
+    ) -> Result<Result<(Option<Identity>, Basis), &'static str>, Fault> {
+        let (services, config) = (self.request.services, self.request.config());
+        if user.is_empty() {
+            return Ok(Ok((None, "For a visitor who is not signed in.")));
+        }
+        if let Some((account, (provider, _))) = self.account_of(user).await?.zip(config.password())
+        {
+            let identity = Identity {
+                mfa: account.has_second_factor(),
+                signed_in: Some(services.clock.now()),
+                ..account.identity(provider)
+            };
+            return Ok(Ok(match account.disabled {
+                true => (
+                    None,
+                    "This account is disabled, so its owner is a visitor who cannot sign in.",
+                ),
+                false => (Some(identity), "For the account as it is now, just after a sign-in."),
+            }));
+        }
+        let latest = services
+            .sessions
+            .list(Some(user))
+            .await?
+            .unwrap_or_default()
+            .into_iter()
+            .max_by_key(|(_, session)| session.created);
+        Ok(latest
+            .map(|(_, session)| (Some(session.identity), "For the claims in this user’s latest session."))
+            .ok_or("There is no such local user. Another provider’s user is known only from a session in a store, as <provider id>:<subject>."))
+    }
+
+    fn decide(
+        &self,
+        identity: Option<Identity>,
+        basis: Basis,
+        request: &str,
+        from: &str,
+    ) -> Result<Verdict, String> {
+        let (config, admission) = (self.request.config(), &self.request.services.admission);
+        let from = (!from.is_empty())
+            .then(|| from.parse().map_err(|_| "That is not an IP address."))
+            .transpose()?;
+        // A fragment is never sent, and a URL that was copied may have one.
+        let request = request.split('#').next().unwrap_or_default().parse()?;
+        let mut dry_run =
+            DryRun::new(&Case { request, from, destination: None, person: None }, config)?;
+        dry_run.identity = identity;
+        let (decision, why) = dry_run.outcome(config, admission);
+        let no_sign_in = config
+            .why_no_sign_in(&dry_run.info.host.name())
+            .filter(|_| dry_run.identity.is_some() || decision == Expect::Login);
+        Ok(Verdict {
+            decision: decision.to_string(),
+            steps: dry_run.steps(config, admission).join("\n").trim().into(),
+            why,
+            basis,
+            no_sign_in,
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! The page of an invitation or an operator's reset link, where the user chooses a passkey or a password.
+
+use super::complete::{ask_for_second_factor, complete_reset};
+use super::passkeys::{self, answer_in, name_in, prompt};
+use super::request::EndpointRequest;
+use super::return_to::ReturnTo;
+use crate::authn::{AuthnError, Limit, Reset};
+use crate::pages::Setup;
+use crate::request::{Fault, Reply};
+use crate::telemetry::SecurityEvent;
+
+/// A GET only shows the form, since mail scanners and chat programs open links too.
+pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
+    let (local, token, to) =
+        (request.services.local()?, request.param("t"), ReturnTo::home(request.config()));
+    let account =
+        local.users.accounts.by_setup_token(token).await?.ok_or_else(|| spent(request))?;
+    let user = local.users.user(&account);
+    // A new passkey would be a way around the second factor that the account has.
+    let passkeys = local.passkeys.as_ref().filter(|_| !account.has_second_factor());
+    let page = |error: Option<&str>| {
+        Ok(request.form_page(&Setup {
+            login: account.login(),
+            is_invitation: !account.has_way_in() && account.last_sign_in.is_none(),
+            passkey: passkeys
+                .map(|passkeys| passkeys.challenge_to_add(&account))
+                .transpose()?
+                .map(prompt),
+            password_hint: local.passwords.hint(),
+            token,
+            error,
+        }))
+    };
+    if !request.is_post() {
+        return page(None);
+    }
+    let authentication =
+        if let Some(passkeys) = passkeys.filter(|_| request.has_param("credential")) {
+            let passkey = match passkeys
+                .created(&account, answer_in(request), name_in(request), request.info)
+                .await
+            {
+                Ok(passkey) => passkey,
+                Err(AuthnError::Rejected) => return page(Some(passkeys::REFUSED)),
+                Err(AuthnError::Fault(fault)) => return Err(fault),
+            };
+            let authentication =
+                passkeys.set_up(&account, passkey).await?.ok_or_else(|| spent(request))?;
+            SecurityEvent::PASSKEY_ADDED.log(request.info, Some(&user));
+            authentication
+        } else {
+            // Judging and hashing a password is slow.
+            request
+                .services
+                .limiter
+                .charge(&[Limit::attempts_from(request.info.client)], request.info, Some(&user))
+                .await?;
+            let hash = match local
+                .passwords
+                .hash_new(request.secret_param("new_password"), account.login())
+                .await?
+            {
+                Ok(hash) => hash,
+                Err(complaint) => return page(Some(&complaint)),
+            };
+            match local.passwords.set_up(account.clone(), hash, true, request.info).await? {
+                Reset::Done(authentication) => authentication,
+                Reset::AfterSecondFactor(pending) => {
+                    return ask_for_second_factor(request, &pending, &to);
+                }
+                Reset::Stale => return Err(spent(request)),
+            }
+        };
+    complete_reset(request, authentication, &to).await
+}
+
+fn spent(request: &EndpointRequest<'_>) -> Fault {
+    let fault = Fault::login_failed(
+        "It was used already, or has expired. If you cannot sign in, ask this site’s administrator for a new one.",
+    );
+    Fault { title: "This link no longer works", ..fault }
+        .offer_sign_in(request.link("sign_in", &[]))
+}
