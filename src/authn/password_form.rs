@@ -13,7 +13,7 @@ use super::local::LocalAccounts;
 use super::password::check_hash;
 use super::rate_limit::{Limit, RateLimiter};
 use crate::accounts::{Account, login_name, plain_text};
-use crate::request::RequestInfo;
+use crate::request::{Fault, RequestInfo};
 use crate::secret::Secret;
 use crate::telemetry::SecurityEvent;
 
@@ -85,22 +85,25 @@ impl PasswordForm {
         };
         let attempt =
             Attempt { login: &login, password, limits: &limits, user: user.as_deref(), request };
-        let checked = Box::pin(self.check(&attempt, account));
+        let mut over_limit = None;
+        let checked = Box::pin(self.check(&attempt, account, &mut over_limit));
         match self.limiter.count_rejection(&limits, request, user.as_deref(), checked).await {
             Ok(authentication) => Ok(Authentication { remember, ..authentication }),
             Err(AuthnError::Rejected) => {
                 SecurityEvent::WRONG_PASSWORD.log(request, user.as_deref());
                 sleep_until(started + REFUSAL_TIME).await;
-                Err(AuthnError::Rejected)
+                Err(over_limit.map_or(AuthnError::Rejected, AuthnError::Fault))
             }
             Err(fault) => Err(fault),
         }
     }
 
+    /// `over_limit` is set if a limit kept the local password from being tried, so that a refusal can say so.
     async fn check(
         &self,
         attempt: &Attempt<'_>,
         account: Option<Account>,
+        over_limit: &mut Option<Fault>,
     ) -> Result<Authentication, AuthnError> {
         let Some(local) = &self.local else { return self.ask_directory(attempt).await };
         let is_local_password = check_hash(local, account, attempt.password.clone());
@@ -125,7 +128,10 @@ impl PasswordForm {
             Err(AuthnError::Rejected) => {
                 Err(outage.map_or(AuthnError::Rejected, AuthnError::Fault))
             }
-            Err(AuthnError::Fault(_)) => self.ask_directory(attempt).await,
+            Err(AuthnError::Fault(fault)) => {
+                *over_limit = Some(fault);
+                self.ask_directory(attempt).await
+            }
         }
     }
 
@@ -137,14 +143,17 @@ impl PasswordForm {
             .as_ref()
             .filter(|_| !attempt.login.is_empty())
             .ok_or(AuthnError::Rejected)?;
-        let mut authentication = directory
+        let (authentication, emails) = directory
             .verify(attempt.login, &attempt.password, &self.limiter, attempt.request)
             .await?;
-        if let Some((local, email)) =
-            self.local.as_ref().zip(authentication.identity.email.as_ref())
-        {
-            authentication.account = local.accounts.by_mailbox(email).await?;
+        let Some(local) = &self.local else { return Ok(authentication) };
+        let mut accounts = Vec::new();
+        for email in &emails {
+            accounts.extend(local.accounts.by_mailbox(email).await?);
         }
-        Ok(authentication)
+        let strictest = accounts
+            .into_iter()
+            .max_by_key(|account| (account.disabled, account.has_second_factor()));
+        Ok(Authentication { account: strictest, ..authentication })
     }
 }

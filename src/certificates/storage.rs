@@ -45,7 +45,13 @@ impl Storage {
     }
 
     fn read(&self, name: &str) -> Option<String> {
-        std::fs::read_to_string(self.0.join(name)).ok()
+        let path = self.0.join(name);
+        let warn = |error: &io::Error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                tracing::warn!(file = %path.display(), cause = %error, "a file in `tls.acme.storage` cannot be read, and is replaced");
+            }
+        };
+        std::fs::read_to_string(&path).inspect_err(warn).ok()
     }
 
     /// The file is replaced in one step, so a crash leaves the old one or the new one.

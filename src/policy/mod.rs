@@ -136,7 +136,8 @@ impl Policy {
 
     /// A front proxy may or may not take `base` off a path. If the routes were written for the other
     /// kind of front, none that protects a path would match. So each reading must also pass the route
-    /// that names it with `base` added or removed. A route for every path names nothing.
+    /// that names it with `base` added or removed. A route for every path names nothing, and a wildcard
+    /// does not name `base`.
     pub fn add_other_spellings<'p>(
         &'p self,
         matches: &mut Matches<'p, '_>,
@@ -150,7 +151,11 @@ impl Policy {
                 .map_or((target.method, target.host), |(method, host)| (method, host));
             let other = self
                 .look_up(&Target { method, host, ..target }, found.reading.with_or_without(base));
-            other.route.filter(|route| route.pattern.text != "/**")?;
+            let pattern = &other.route?.pattern.text;
+            let has_gained_base = other.reading.path.len() > found.reading.path.len();
+            if pattern == "/**" || has_gained_base && !crate::config::is_below(pattern, base) {
+                return None;
+            }
             Some(Match { as_destination: found.as_destination.clone(), ..other })
         };
         let more: Vec<_> = matches.iter().filter_map(respell).collect();

@@ -10,11 +10,16 @@ use crate::identity::Identity;
 
 const ENDED: AccessError = AccessError::Ended("its account has ended it");
 
-/// An email link session depends on the database even without an account, as one may be made later.
+/// The session of an email link or a directory's user depends on the database even without an
+/// account, as one with its address may be made later.
 pub fn applies_to(opened: &OpenedSession) -> bool {
-    let by_email_link =
-        || opened.config.email_link().is_some_and(|(id, _)| id == opened.record.identity.provider);
-    opened.record.account.is_some() || opened.config.accounts.is_some() && by_email_link()
+    let (config, identity) = (&opened.config, &opened.record.identity);
+    let goes_by_address = || {
+        config.email_link().is_some_and(|(id, _)| id == identity.provider)
+            || identity.email.is_some()
+                && config.ldap().is_some_and(|(id, _)| id == identity.provider)
+    };
+    opened.record.account.is_some() || config.accounts.is_some() && goes_by_address()
 }
 
 /// Passes unless the account has ended the session. Returns the identity with the account's
@@ -25,7 +30,7 @@ pub async fn check(
 ) -> Result<Option<Arc<AccountIdentity>>, AccessError> {
     let (accounts, identity) = (accounts.ok_or(ENDED)?, &opened.record.identity);
     let Some(binding) = &opened.record.account else {
-        // An account that was made after the email link was used ends the session as it would
+        // An account that was made after the sign-in ends the session as it would
         // end its own: by raising its epoch, which starts at zero.
         let email = identity.email.as_ref().ok_or(ENDED)?;
         return match accounts.recent(email.as_str()).await? {

@@ -133,12 +133,18 @@ test('ldap', async (t) => {
 
   await t.test('a disabled local account with the same address keeps its user out', async (t) => {
     const { doorward, signIn } = await site(t, {}, { local: true });
+    const before = await signIn('cy');
     await doorward('users', 'invite', 'cy@example.com');
     const cy = await signIn('cy');
     assert.match(cy.page.json().headers['x-forwarded-user'], /^dir:/);
     await doorward('users', 'disable', 'cy@example.com');
     await until('the session to end', async () => (await cy.status()) === 401);
+    await until('the earlier session to end', async () => (await before.status()) === 401);
     assert.equal((await signIn('cy')).page.status, 403);
+
+    slapd.change(person('fay', 'fay', 'mail: cy@example.com'));
+    assert.equal((await signIn('fay')).page.status, 403, 'each of her addresses counts');
+    slapd.change([`dn: ${dn('fay')}`, 'changetype: delete']);
   });
 
   await t.test('an outage has its grace, and local accounts go on', async (t) => {
@@ -157,6 +163,7 @@ test('ldap', async (t) => {
     await slapd.start();
     await until('the session to go on', async () => (await ada.status()) === 200, { timeout: 60_000 });
     assert.equal((await signIn('cy')).page.status, 200);
+    assert.equal((await signIn('lee@example.com')).page.status, 429);
 
     process.kill(slapd.program.pid, 'SIGSTOP');
     const stalled = await signIn('cy').finally(() => process.kill(slapd.program.pid, 'SIGCONT'));

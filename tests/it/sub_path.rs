@@ -31,6 +31,14 @@ async fn routes_written_for_the_other_kind_of_front_open_nothing() {
 }
 
 #[tokio::test]
+async fn a_wildcard_does_not_stand_for_the_path() {
+    let routes =
+        "routes: [{ path: /public/**, allow: anyone }, { path: '/{user}/**', allow: nobody }]";
+    let world = World::start(&format!("public_url: https://app.example.com/tools\n{routes}")).await;
+    assert_eq!(world.browser().status("/public/x").await, 200);
+}
+
+#[tokio::test]
 async fn a_sign_in_works_whether_or_not_the_front_strips_the_path() {
     for strips in [false, true] {
         let world = World::start(&config(if strips { "" } else { "/tools" })).await;

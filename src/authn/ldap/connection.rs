@@ -8,6 +8,7 @@ use tokio::task::JoinHandle;
 use webauthn_rs::prelude::Uuid;
 
 use crate::config::{LdapConfig, LdapSchema};
+use crate::identity::Email;
 
 /// With more, the sign-in fails. Leaving some out could get a user past a `not` rule.
 const MAX_GROUPS: usize = 2000;
@@ -27,7 +28,8 @@ pub struct Entry {
     pub dn: String,
     pub subject: String,
     pub username: Option<String>,
-    pub email: Option<String>,
+    /// The first is the user's address. The server chooses the order.
+    pub emails: Vec<Email>,
     pub name: Option<String>,
 }
 
@@ -115,7 +117,9 @@ impl<'c> Connection<'c> {
             })?,
             dn: entry.dn.clone(),
             username: text(username),
-            email: text("mail"),
+            emails: values(entry, "mail")
+                .filter_map(|value| Email::parse(str::from_utf8(value).ok()?))
+                .collect(),
             name: text("displayName").or_else(|| text("cn")),
         }))
     }

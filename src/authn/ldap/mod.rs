@@ -45,13 +45,14 @@ impl Directory {
         self.ask(async { Connection::open(&self.config).await?.read_base().await }).await
     }
 
+    /// Also returns all of the user's addresses.
     pub(super) async fn verify(
         &self,
         login: &str,
         password: &Secret,
         limiter: &RateLimiter,
         request: &RequestInfo,
-    ) -> Result<Authentication, AuthnError> {
+    ) -> Result<(Authentication, Vec<Email>), AuthnError> {
         let unavailable = |cause: String| {
             AuthnError::Fault(Fault::unavailable(format!("provider {}: {cause}", self.id)))
         };
@@ -81,10 +82,11 @@ impl Directory {
             connection.bind_for_searching().await?;
             let groups = connection.groups_of(&entry).await?;
             let tokens = Some(self.tokens(Secret::new(login), 0));
-            Ok(Ok(Authentication {
-                tokens,
-                ..Authentication::new(self.identity(entry, groups), Method::Password)
-            }))
+            let (emails, identity) = (entry.emails.clone(), self.identity(entry, groups));
+            Ok(Ok((
+                Authentication { tokens, ..Authentication::new(identity, Method::Password) },
+                emails,
+            )))
         };
         self.ask(steps).await.map_err(unavailable)?
     }
@@ -106,7 +108,9 @@ impl Directory {
             }
         };
         match self.ask(steps).await {
-            Ok(Some((groups, entry))) => {
+            Ok(Some((groups, mut entry))) => {
+                // The session keeps its address for as long as the entry has it.
+                entry.emails.sort_by_key(|email| Some(email) != session.identity.email.as_ref());
                 let Identity { signed_in, mfa, .. } = session.identity;
                 let identity = Identity { signed_in, mfa, ..self.identity(entry, groups) };
                 // A local account with the new address may be disabled, or ask for its second factor.
@@ -137,8 +141,8 @@ impl Directory {
     }
 
     fn identity(&self, entry: Entry, groups: Vec<String>) -> Identity {
-        let Entry { subject, username, email, name, .. } = entry;
-        let email = email.as_deref().and_then(Email::parse);
+        let Entry { subject, username, emails, name, .. } = entry;
+        let email = emails.into_iter().next();
         let claims = [
             ("sub", Some(&*subject)),
             ("email", email.as_ref().map(Email::as_str)),
