@@ -184,6 +184,7 @@ test('a visitor registers, signs in, enrols an authenticator and resets the pass
   assert.equal(new Set(recovery).size, 10);
   await follow(page, 'Continue');
   assert.deepEqual([page.url(), await userOn(page)], [`${url}/vault`, user]);
+  assert.match((await smtp.nextMail()).parts['text/plain'], /An authenticator app was added/);
 
   async function signInAgain(refused, accepted, password) {
     await first.context().clearCookies();
