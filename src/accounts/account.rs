@@ -93,6 +93,11 @@ impl Account {
         self.password_hash.is_some() || !self.passkeys.is_empty()
     }
 
+    /// Whether nobody has taken it up yet, as after an invitation that is not answered.
+    pub fn is_unclaimed(&self) -> bool {
+        !self.has_way_in() && self.last_sign_in.is_none()
+    }
+
     /// What it signs in with, as listings name it.
     pub fn factors(&self) -> Vec<&'static str> {
         let all = [

@@ -99,7 +99,7 @@ impl Administration<'_> {
                 })
                 .await
             }
-            Some(known) if known.has_way_in() || known.last_sign_in.is_some() => Err(TAKEN),
+            Some(known) if !known.is_unclaimed() => Err(TAKEN),
             Some(known) if groups.is_empty() || known.disabled => self.make_link(&known).await,
             Some(known) => self.make_link(&self.regroup(&known, |_| groups.clone()).await?).await,
         }
@@ -111,7 +111,7 @@ impl Administration<'_> {
             return Err(ChangeError::Refused("this user is disabled; enable them first"));
         }
         let random = random_text::<32>();
-        let is_new = !account.has_way_in() && account.last_sign_in.is_none();
+        let is_new = account.is_unclaimed();
         let event = if is_new { SecurityEvent::INVITED } else { SecurityEvent::RESET_LINK_MADE };
         let account = self
             .change(account, event, |account| account.set_setup_link(&random, self.clock.now()))
@@ -231,7 +231,7 @@ impl Administration<'_> {
         // Cookie sessions are revoked in one process only, and a new epoch reaches every replica.
         if !self.config.session.store.is_shared()
             && let Ok(account) = self.find(user).await
-            && (account.has_way_in() || account.last_sign_in.is_some())
+            && !account.is_unclaimed()
         {
             self.accounts()?
                 .update_if_current(&account.binding(), |account| account.epoch += 1)

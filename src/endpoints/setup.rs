@@ -21,7 +21,7 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let page = |error: Option<&str>| {
         Ok(request.form_page(&Setup {
             login: account.login(),
-            is_invitation: !account.has_way_in() && account.last_sign_in.is_none(),
+            is_invitation: account.is_unclaimed(),
             passkey: passkeys
                 .map(|passkeys| passkeys.challenge_to_add(&account))
                 .transpose()?

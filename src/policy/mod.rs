@@ -231,9 +231,7 @@ impl<'p, 'a> Matches<'p, 'a> {
 
     /// The least that another sign-in would have to prove for a refused identity to get in.
     pub fn missing_assurance(&self, caller: Caller<'_>) -> Option<Assurance> {
-        let assurances = [(true, false), (false, true), (true, true)]
-            .map(|(fresh, mfa)| Assurance { fresh, mfa });
-        assurances.into_iter().find(|assurance| {
+        Assurance::STEP_UPS.into_iter().find(|assurance| {
             matches!(self.decide(Some(caller.having(*assurance, caller.now))), Decision::Allow(_))
         })
     }
@@ -254,4 +252,13 @@ pub fn admits(rules: &Rules, rule: &Rule, caller: Caller<'_>) -> bool {
 pub struct Assurance {
     pub fresh: bool,
     pub mfa: bool,
+}
+
+impl Assurance {
+    /// What a step-up can ask for, the least first.
+    pub const STEP_UPS: [Self; 3] = [
+        Self { fresh: true, mfa: false },
+        Self { fresh: false, mfa: true },
+        Self { fresh: true, mfa: true },
+    ];
 }

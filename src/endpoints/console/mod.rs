@@ -70,9 +70,7 @@ impl<'a> Console<'a> {
         request: &EndpointRequest<'_>,
         session: &ActiveSession,
     ) -> Result<Reply, Fault> {
-        let options = [(true, false), (false, true), (true, true)]
-            .map(|(fresh, mfa)| Assurance { fresh, mfa });
-        let needed = options.into_iter().find(|more| admits(request, session, *more));
+        let needed = Assurance::STEP_UPS.into_iter().find(|more| admits(request, session, *more));
         // A provider that has just ignored the request would do so again, without end.
         let record = session.record();
         let was_asked = record.asked != Assurance::default()
