@@ -263,3 +263,25 @@ async fn it_warns_of_an_upstream_that_is_doorward_itself() {
         .await
         .assert(0, "Doorward's own `listen`");
 }
+
+#[tokio::test]
+async fn it_refuses_a_directory_secret_icon_or_redirect_that_cannot_work() {
+    let world = World::without_gateway().await;
+    let ldap = |keys: &str| format!("providers: [{{ id: dir, type: ldap, {keys} }}]");
+    let with_base = |keys: &str| ldap(&format!("url: 'ldap://127.0.0.1:1', base_dn: dc=a, {keys}"));
+    let cases = [
+        (ldap("url: 'https://127.0.0.1:1', base_dn: dc=a"), "needs a `url` like ldaps://"),
+        (ldap("url: 'ldap://127.0.0.1:1/dc=a', base_dn: dc=a"), "only a host and a port"),
+        (ldap("url: 'ldap://127.0.0.1:1'"), "`base_dn` is missing"),
+        (with_base("bind_dn: cn=a"), "go together"),
+        (with_base("user_filter: '(uid=ada)'"), "with {login} in it"),
+        (with_base("user_filter: '(uid={login}'"), "with {login} in it"),
+        ("providers: [{ id: a, type: gitlab, client_id: a, client_secret: b, url: 'ldap://127.0.0.1:1' }]".into(), "starts with https://"),
+        ("providers: [{ id: a, type: password }]\naccounts: { database: 'sqlite:a.db', secrets: short }".into(), "an accounts secret needs"),
+        ("routes: [{ path: /**, icon: a.svg, allow: anyone }]".into(), "add `title`"),
+        ("public_url: http://app.example.com\ntls: { cert: a, key: b, redirect_http: ':80' }".into(), "must be https"),
+    ];
+    for (yaml, words) in cases {
+        world.command_on(&yaml, "check").await.assert(1, words);
+    }
+}
