@@ -134,3 +134,19 @@ pub fn claim_text(value: &Value) -> Option<Cow<'_, str>> {
 pub fn claim_items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
+
+/// The claims that an OpenID provider would give, for a user who comes from elsewhere.
+pub fn standard_claims(
+    subject: &str,
+    email: Option<&str>,
+    name: Option<&str>,
+    username: Option<&str>,
+) -> Claims {
+    let all = [
+        ("sub", Some(subject)),
+        ("email", email),
+        ("name", name),
+        ("preferred_username", username),
+    ];
+    all.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))).collect()
+}

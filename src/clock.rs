@@ -40,6 +40,11 @@ impl Time {
         self.0 / 1000
     }
 
+    /// In UTC, as `2027-01-31`.
+    pub fn date(self) -> String {
+        self.to_string().split('T').next().unwrap_or_default().into()
+    }
+
     /// Zero when `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))

@@ -17,9 +17,6 @@ pub struct DryRun {
 impl DryRun {
     pub fn new(case: &Case, config: &Config) -> Result<Self, String> {
         let (request, now) = (&case.request, Time::system());
-        if config.is_own_path(request.target.path()) {
-            return Err("this is one of Doorward's own endpoints, which no route applies to".into());
-        }
         let builder = http::Request::builder().method(&request.method).uri(&request.target);
         let builder = match &request.host {
             Some(host) => builder.header("host", host.as_sent()),
@@ -36,10 +33,18 @@ impl DryRun {
         let (id, peer) = (RequestInfo::id_for(&head, false), Peer::new(case.client()));
         let info = RequestInfo::parse(&head, id, &peer, &[], config.public_url.scheme)
             .map_err(|fault| fault.sentence.to_string())?;
+        if config.answers_itself(&info.host, head.uri.path()) {
+            return Err("this is one of Doorward's own endpoints, which no route applies to".into());
+        }
+        if case.tool.is_some() && !config.has_mcp {
+            return Err("a tool is given, and no route has `mcp`".into());
+        }
+        let mut access =
+            AccessRequest::new(&head, &info, false).map_err(|fault| fault.sentence.to_string())?;
+        access.tool.clone_from(&case.tool);
         let first = config.providers.first().map_or(API_KEY_PROVIDER, |provider| &provider.id);
         Ok(Self {
-            access: AccessRequest::new(&head, &info, false)
-                .map_err(|fault| fault.sentence.to_string())?,
+            access,
             identity: case.person.as_ref().map(|person| person.identity(first, now)),
             info,
             now,
@@ -52,8 +57,10 @@ impl DryRun {
 
     /// Each reading of the path, with the conditions of its route and whether they hold.
     pub fn steps(&self, config: &Config, control: &AdmissionControl) -> Vec<String> {
-        let (matches, mut lines) = (control.matches(&self.access).ok(), Vec::new());
-        for found in matches.iter().flat_map(|matches| matches.iter()) {
+        let (Ok(matches), mut lines) = (control.matches(&self.access), Vec::new()) else {
+            return Vec::new();
+        };
+        for found in matches.iter() {
             let case = if found.reading.ignores_case { ", ignoring case" } else { "" };
             lines.push(match &found.as_destination {
                 Some((method, host)) => {
@@ -63,7 +70,8 @@ impl DryRun {
             });
             match found.route {
                 Some(route) => {
-                    explain_route(route, config, self.caller(), &found.reading, &mut lines)
+                    let tools = matches.tool_rules(route);
+                    explain_route(route, &tools, config, self.caller(), &found.reading, &mut lines)
                 }
                 None => lines.push("  no route matches".into()),
             }
@@ -76,7 +84,14 @@ impl DryRun {
         let by = |rule: &Rule| {
             let is_required =
                 config.rules.require.iter().any(|required| std::ptr::eq(required, rule));
-            let kind = if is_required { "requirement" } else { "route" };
+            let is_route = config.rules.routes.iter().any(|route| std::ptr::eq(&route.rule, rule));
+            let kind = if is_required {
+                "requirement"
+            } else if is_route {
+                "route"
+            } else {
+                "rule"
+            };
             format!("by {kind} `{}` (allow: {})", rule.name, rule.allow)
         };
         let admission = control.admit(&self.access, Ok(self.caller().map(Credential::Cookie)));
@@ -94,6 +109,7 @@ impl DryRun {
 
 fn explain_route(
     route: &Route,
+    tools: &[&Rule],
     config: &Config,
     caller: Option<Caller<'_>>,
     path: &Reading<'_>,
@@ -115,7 +131,11 @@ fn explain_route(
             (allow, None) => lines.push(format!("    no   {allow}, which needs a sign-in")),
         }
     };
-    if !matches!(route.rule.allow, Allow::Anyone | Allow::Nobody) {
+    if tools
+        .iter()
+        .chain([&&route.rule])
+        .any(|rule| !matches!(rule.allow, Allow::Anyone | Allow::Nobody))
+    {
         config
             .rules
             .require
@@ -128,6 +148,7 @@ fn explain_route(
         format!("  route {position}, `{}`, path {}", route.rule.name, route.pattern.text),
         &route.rule,
     );
+    tools.iter().for_each(|tool| rule(format!("  rule `{}`", tool.name), tool));
 }
 
 fn explain_condition(

@@ -9,6 +9,7 @@ pub fn counted(count: usize, thing: &str) -> String {
 pub fn duration_in_words(span: Duration) -> String {
     let (count, unit) = match span.as_secs() {
         seconds @ ..60 => (seconds, "second"),
+        seconds if seconds > 86_400 && seconds % 86_400 == 0 => (seconds / 86_400, "day"),
         seconds if seconds % 3600 == 0 => (seconds / 3600, "hour"),
         seconds => (seconds / 60, "minute"),
     };

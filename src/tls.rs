@@ -16,6 +16,14 @@ pub fn client(private: &[CertificateDer<'static>]) -> ConfigBuilder<ClientConfig
         .with_root_certificates(Arc::new(roots))
 }
 
+/// For Doorward's own calls to other servers. It follows no redirect.
+pub fn http_client(private: &[CertificateDer<'static>]) -> reqwest::ClientBuilder {
+    reqwest::Client::builder()
+        .tls_backend_preconfigured(client(private).with_no_client_auth())
+        .redirect(reqwest::redirect::Policy::none())
+        .user_agent(concat!("doorward/", env!("CARGO_PKG_VERSION")))
+}
+
 pub fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::passkey::Passkey;
 use super::setup_link::SetupLink;
 use super::totp::Totp;
-use crate::claims::Claims;
+use crate::claims::standard_claims;
 use crate::clock::Time;
 use crate::identity::{Email, Identity};
 use crate::secret::{Secret, hex, random};
@@ -52,12 +52,7 @@ impl Account {
     }
 
     pub fn identity(&self, provider: &str) -> Identity {
-        let claims = [
-            ("sub", Some(&*self.id)),
-            ("email", self.email.as_ref().map(Email::as_str)),
-            ("preferred_username", self.username.as_deref()),
-            ("name", self.name.as_deref()),
-        ];
+        let email = self.email.as_ref().map(Email::as_str);
         Identity {
             provider: provider.into(),
             subject: self.id.clone(),
@@ -65,10 +60,12 @@ impl Account {
             name: self.name.clone(),
             username: self.username.clone(),
             groups: self.groups.clone(),
-            claims: claims
-                .into_iter()
-                .filter_map(|(name, value)| Some((name.into(), value?.into())))
-                .collect::<Claims>(),
+            claims: standard_claims(
+                &self.id,
+                email,
+                self.name.as_deref(),
+                self.username.as_deref(),
+            ),
             ..Identity::default()
         }
     }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crate::accounts::{Account, Accounts, login_name, plain_text};
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::grants::Grants;
 use crate::identity::Email;
 use crate::request::with_query;
 use crate::secret::{Secret, random_text};
@@ -23,6 +24,7 @@ pub struct Administration<'a> {
     pub config: &'a Config,
     pub accounts: Option<&'a Accounts>,
     pub sessions: &'a Arc<Sessions>,
+    pub grants: Option<&'a Grants>,
     pub letters: &'a Letters,
     pub events: &'a EventLog,
     pub clock: &'a Clock,
@@ -225,17 +227,37 @@ impl Administration<'_> {
         Ok(())
     }
 
-    /// Returns how many a store had listed.
+    /// Says whether there was such a grant.
+    pub async fn revoke_grant(&self, id: &str) -> Result<bool, ChangeError> {
+        let grants = self.grants.ok_or(ChangeError::Refused("this config has no tokens"))?;
+        let Some(grant) = grants.revoke(id).await? else { return Ok(false) };
+        self.record(
+            SecurityEvent::GRANT_REVOKED,
+            Some(&grant.user()),
+            Some(&format!("{} ({id})", grant.name)),
+        )
+        .await;
+        Ok(true)
+    }
+
+    /// Their grants end too, since whoever had a session could have made one. Returns how many
+    /// sessions a store had listed.
     pub async fn end_sessions_of(&self, user: &str) -> Result<usize, ChangeError> {
         let count = self.sessions.end_scope(Scope::User(user), None).await?;
+        if let Some(grants) = self.grants {
+            grants.revoke_all_of(user).await?;
+        }
         // Cookie sessions are revoked in one process only, and a new epoch reaches every replica.
-        if !self.config.session.store.is_shared()
-            && let Ok(account) = self.find(user).await
-            && !account.is_unclaimed()
-        {
-            self.accounts()?
-                .update_if_current(&account.binding(), |account| account.epoch += 1)
-                .await?;
+        if !self.config.session.store.is_shared() {
+            match self.find(user).await {
+                Ok(account) if !account.is_unclaimed() => {
+                    self.accounts()?
+                        .update_if_current(&account.binding(), |account| account.epoch += 1)
+                        .await?;
+                }
+                Ok(_) | Err(ChangeError::Refused(_)) => {}
+                Err(error) => return Err(error),
+            }
         }
         self.record(SecurityEvent::SESSIONS_REVOKED, Some(user), None).await;
         Ok(count)

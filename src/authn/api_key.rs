@@ -3,15 +3,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, header};
 use sha2::{Digest, Sha256};
 
 use super::api_client::{ApiClient, ApiCredential};
+use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Config};
 use crate::identity::Identity;
-use crate::request::{Fault, X_API_KEY, credentials_of, single};
+use crate::request::{Fault, X_API_KEY, basic_credentials, credentials_of, single};
 use crate::secret::{Secret, hex, random_text};
 
 /// Lets secret scanners find keys, and lets Doorward keep even a withdrawn key from the app.
@@ -19,7 +18,8 @@ const KEY_PREFIX: &str = "dwk_";
 const MAX_KEY_BYTES: usize = 256;
 
 pub struct ApiKeys {
-    by_hash: HashMap<String, Arc<ApiClient>>,
+    /// Each with its expiry, if it has one.
+    by_hash: HashMap<String, (Arc<ApiClient>, Option<Time>)>,
 }
 
 /// A new key and its hash.
@@ -43,7 +43,7 @@ impl ApiKeys {
                 ..Identity::default()
             };
             let client = ApiClient::new(identity, ApiCredential::KeyHash(key.sha256.clone()));
-            (key.sha256.clone(), client.into())
+            (key.sha256.clone(), (client.into(), key.expires))
         });
         Self { by_hash: keys.collect() }
     }
@@ -52,13 +52,18 @@ impl ApiKeys {
         self.by_hash.is_empty()
     }
 
-    pub fn with_hash(&self, hash: &str) -> Option<Arc<ApiClient>> {
-        self.by_hash.get(hash).cloned()
+    pub fn with_hash(&self, hash: &str, now: Time) -> Option<Arc<ApiClient>> {
+        let (client, expires) = self.by_hash.get(hash)?;
+        expires.is_none_or(|expires| now < expires).then(|| client.clone())
     }
 
     /// Finds a key in `X-API-Key`, as a bearer token or as Basic's password. Every header that
     /// holds one of Doorward's keys is removed, also when the result is an error.
-    pub fn take_from(&self, headers: &mut HeaderMap) -> Result<Option<Arc<ApiClient>>, Fault> {
+    pub fn take_from(
+        &self,
+        headers: &mut HeaderMap,
+        now: Time,
+    ) -> Result<Option<Arc<ApiClient>>, Fault> {
         let (mut found, mut sent_once) = (None, Ok(()));
         for name in [X_API_KEY, header::AUTHORIZATION] {
             let mut is_ours = false;
@@ -71,9 +76,11 @@ impl ApiKeys {
                 let Some(key) = key.filter(|key| (1..=MAX_KEY_BYTES).contains(&key.len())) else {
                     continue;
                 };
-                let client = if self.is_empty() { None } else { self.with_hash(&hash(&key)) };
-                is_ours |= client.is_some() || key.starts_with(KEY_PREFIX.as_bytes());
-                found = found.or(client);
+                let known = (!self.is_empty())
+                    .then(|| hash(&key))
+                    .filter(|hash| self.by_hash.contains_key(hash));
+                is_ours |= known.is_some() || key.starts_with(KEY_PREFIX.as_bytes());
+                found = found.or(known.and_then(|hash| self.with_hash(&hash, now)));
             }
             sent_once = sent_once.and(single(headers, &name).map(drop));
             if is_ours {
@@ -85,8 +92,7 @@ impl ApiKeys {
 }
 
 fn key_in_authorization(value: &[u8]) -> Option<Vec<u8>> {
-    credentials_of(value, "bearer").map(<[u8]>::to_vec).or_else(|| {
-        let mut pair = STANDARD.decode(credentials_of(value, "basic")?).ok()?;
-        Some(pair.split_off(pair.iter().position(|&b| b == b':')? + 1))
-    })
+    credentials_of(value, "bearer")
+        .map(<[u8]>::to_vec)
+        .or_else(|| basic_credentials(value).map(|(_, password)| password))
 }

@@ -2,7 +2,7 @@
 //!
 //! A way of signing in checks its credential and yields an [`Authentication`]. It makes no session
 //! and no page: `endpoints::complete` does that for all of them. API keys and bearer tokens come
-//! with each request, and yield an [`ApiClient`].
+//! with each request, and yield an [`ApiClient`]. So does the token of a grant, which stands for its owner.
 
 mod api_client;
 mod api_key;
@@ -11,6 +11,7 @@ mod authentication;
 mod bearer;
 mod device_cookie;
 mod email_link;
+mod grant;
 mod handover;
 mod ldap;
 mod linked_identity;

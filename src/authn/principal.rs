@@ -7,18 +7,23 @@ use http::{HeaderMap, StatusCode, header};
 use super::api_client::{ApiClient, ApiCredential};
 use super::api_key::ApiKeys;
 use super::bearer::BearerTokens;
+use super::grant::take_token;
 use super::oauth::Providers;
 use crate::clock::Time;
 use crate::config::Config;
+use crate::grants::{ActiveGrant, Grant, GrantError, Grants, Token};
 use crate::identity::Identity;
 use crate::policy::Caller;
-use crate::request::{Fault, Host, X_API_KEY, credentials_of, single};
+use crate::request::{Fault, Host, X_API_KEY, X_DOORWARD_TOKEN, credentials_of, single};
+use crate::secret::Secret;
 use crate::session::{AccessError, ActiveSession, HeaderCache, ProviderTokens, Sessions, Usage};
 
 #[derive(Clone)]
 pub enum Principal {
     Session(ActiveSession),
     Client(Arc<ApiClient>),
+    /// A program that acts for a person.
+    Grant(Arc<ActiveGrant>),
 }
 
 impl Principal {
@@ -26,6 +31,7 @@ impl Principal {
         match self {
             Self::Session(session) => session.identity(),
             Self::Client(client) => &client.identity,
+            Self::Grant(active) => &active.identity,
         }
     }
 
@@ -33,6 +39,7 @@ impl Principal {
         match self {
             Self::Session(session) => session.user(),
             Self::Client(client) => &client.user,
+            Self::Grant(active) => &active.user,
         }
     }
 
@@ -40,7 +47,7 @@ impl Principal {
     pub fn caller(&self, now: Time) -> Caller<'_> {
         match self {
             Self::Session(session) => session.caller(now),
-            Self::Client(client) => Caller::new(&client.identity, now),
+            Self::Client(_) | Self::Grant(_) => Caller::new(self.identity(), now),
         }
     }
 
@@ -48,6 +55,7 @@ impl Principal {
         match self {
             Self::Session(session) => session.record().grant.as_ref(),
             Self::Client(client) => client.tokens.as_ref(),
+            Self::Grant(_) => None,
         }
     }
 
@@ -55,14 +63,27 @@ impl Principal {
         match self {
             Self::Session(session) => session.header_cache(),
             Self::Client(client) => &client.header_cache,
+            Self::Grant(active) => &active.header_cache,
         }
     }
 
     pub fn session(&self) -> Option<&ActiveSession> {
         match self {
             Self::Session(session) => Some(session),
-            Self::Client(_) => None,
+            Self::Client(_) | Self::Grant(_) => None,
         }
+    }
+
+    pub fn grant(&self) -> Option<&Grant> {
+        match self {
+            Self::Grant(active) => Some(&active.grant),
+            Self::Session(_) | Self::Client(_) => None,
+        }
+    }
+
+    /// Whether it came with a provider's token, which is still in the `Authorization` header.
+    pub fn is_bearer_token(&self) -> bool {
+        matches!(self, Self::Client(client) if matches!(client.credential, ApiCredential::Bearer(_)))
     }
 }
 
@@ -70,24 +91,37 @@ pub struct Authenticator {
     sessions: Arc<Sessions>,
     keys: ApiKeys,
     tokens: BearerTokens,
+    grants: Option<Arc<Grants>>,
+    how_to_resume: String,
 }
 
-/// What the `Authorization` and `X-API-Key` headers come to.
+/// What the `Authorization`, `X-API-Key` and `X-Doorward-Token` headers come to.
 enum HeaderCredential {
     Absent,
-    Valid(Arc<ApiClient>),
+    Valid(Principal),
     /// It is wrong, or it is meant for the app.
     Unrecognized(Fault),
 }
 
 impl Authenticator {
-    pub fn new(config: &Config, sessions: Arc<Sessions>, providers: Arc<Providers>) -> Self {
-        Self { sessions, keys: ApiKeys::new(config), tokens: BearerTokens::new(providers) }
+    pub fn new(
+        config: &Config,
+        sessions: Arc<Sessions>,
+        providers: Arc<Providers>,
+        grants: Option<Arc<Grants>>,
+    ) -> Self {
+        Self {
+            sessions,
+            keys: ApiKeys::new(config),
+            tokens: BearerTokens::new(providers),
+            grants,
+            how_to_resume: GrantError::how_to_resume(config),
+        }
     }
 
-    /// `None` for a visitor. A valid key or token wins over the cookie. Any other is taken to be
-    /// the app's own if there is a session, and is an error otherwise. Doorward's API keys are
-    /// removed from `headers`.
+    /// `None` for a visitor. A valid key or token wins over the cookie. A grant's token that is
+    /// not valid is an error. Any other credential is taken to be the app's own if there is a
+    /// session, and is an error otherwise. Doorward's API keys and tokens are removed from `headers`.
     pub async fn identify(
         &self,
         headers: &mut HeaderMap,
@@ -95,7 +129,7 @@ impl Authenticator {
         now: Time,
     ) -> Result<Option<Principal>, Fault> {
         let without_session = match self.header_credential(headers, now).await? {
-            HeaderCredential::Valid(client) => return Ok(Some(Principal::Client(client))),
+            HeaderCredential::Valid(principal) => return Ok(Some(principal)),
             HeaderCredential::Unrecognized(fault) => Some(Box::new(fault)),
             HeaderCredential::Absent => None,
         };
@@ -120,12 +154,28 @@ impl Authenticator {
             Principal::Session(session) => {
                 return self.sessions.revalidate(session, usage).await.map(Principal::Session);
             }
+            Principal::Grant(active) => {
+                let grants = self
+                    .grants
+                    .as_ref()
+                    .ok_or(AccessError::Ended("the config has no grants any more"))?;
+                return grants.revalidate(active, now).await.map(Principal::Grant).map_err(
+                    |error| match error {
+                        GrantError::Invalid(cause) => AccessError::Ended(cause),
+                        GrantError::Paused => {
+                            AccessError::Ended("its grant is paused until its owner signs in")
+                        }
+                        GrantError::Unavailable(fault) => AccessError::Unavailable(fault),
+                    },
+                );
+            }
             Principal::Client(client) => client,
         };
         let current = match &client.credential {
-            ApiCredential::KeyHash(hash) => {
-                self.keys.with_hash(hash).ok_or(AccessError::Ended("its API key was withdrawn"))?
-            }
+            ApiCredential::KeyHash(hash) => self
+                .keys
+                .with_hash(hash, now)
+                .ok_or(AccessError::Ended("its API key was withdrawn or has expired"))?,
             ApiCredential::Bearer(token) => match self.tokens.verify(token.expose(), now).await {
                 Ok(client) => client,
                 Err(fault) if fault.status == StatusCode::UNAUTHORIZED => {
@@ -143,16 +193,24 @@ impl Authenticator {
         now: Time,
     ) -> Result<HeaderCredential, Fault> {
         let has_authorization = headers.contains_key(header::AUTHORIZATION);
-        if !has_authorization && !headers.contains_key(X_API_KEY) {
+        if !has_authorization
+            && !headers.contains_key(X_API_KEY)
+            && !headers.contains_key(X_DOORWARD_TOKEN)
+        {
             return Ok(HeaderCredential::Absent);
         }
-        let key = self.keys.take_from(headers);
+        let (token, key) = (take_token(headers), self.keys.take_from(headers, now));
+        if let Some(grants) = &self.grants
+            && let Some(token) = token?
+        {
+            return self.grant_of(grants, &token, now).await.map(HeaderCredential::Valid);
+        }
         // Where no such credential is configured, the header can only be the app's.
         if self.keys.is_empty() && !(has_authorization && self.tokens.are_accepted()) {
             return Ok(HeaderCredential::Absent);
         }
         if let Some(client) = key? {
-            return Ok(HeaderCredential::Valid(client));
+            return Ok(HeaderCredential::Valid(Principal::Client(client)));
         }
         let token = single(headers, &header::AUTHORIZATION)?
             .and_then(|value| str::from_utf8(credentials_of(value.as_bytes(), "bearer")?).ok());
@@ -160,6 +218,24 @@ impl Authenticator {
             Some(token) => self.tokens.verify(token, now).await,
             None => Err(Fault::bad_credential()),
         };
-        Ok(verified.map_or_else(HeaderCredential::Unrecognized, HeaderCredential::Valid))
+        Ok(verified
+            .map(Principal::Client)
+            .map_or_else(HeaderCredential::Unrecognized, HeaderCredential::Valid))
+    }
+
+    async fn grant_of(
+        &self,
+        grants: &Grants,
+        token: &Secret,
+        now: Time,
+    ) -> Result<Principal, Fault> {
+        let token = Token::parse(token.expose()).ok_or_else(Fault::bad_credential)?;
+        grants.authenticate(&token, now).await.map(Principal::Grant).map_err(|error| match error {
+            GrantError::Invalid(cause) => {
+                Fault::bad_credential().because(format!("a token was refused: {cause}"))
+            }
+            GrantError::Paused => Fault::bad_token(self.how_to_resume.clone()),
+            GrantError::Unavailable(fault) => fault,
+        })
     }
 }

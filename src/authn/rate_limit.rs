@@ -39,6 +39,23 @@ impl Limit {
         Self::new(format!("logouts {}", network(client)), 200)
     }
 
+    /// Each takes up room in the store, and anyone can make one.
+    pub fn device_requests(client: IpAddr) -> [Self; 2] {
+        [
+            Self::new(format!("device requests {}", network(client)), 30),
+            Self::new("device requests".into(), 5000),
+        ]
+    }
+
+    /// Wrong codes of terminals.
+    pub fn user_codes(user: &str) -> Self {
+        Self::new(format!("user codes {user}"), 10)
+    }
+
+    pub fn client_documents(user: &str) -> Self {
+        Self::new(format!("client documents {user}"), 30)
+    }
+
     /// One client address reaches its limit long before the login name does, so that it cannot
     /// lock the owner out by itself.
     pub fn passwords(login: &str, client: IpAddr) -> [Self; 3] {

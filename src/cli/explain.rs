@@ -26,6 +26,9 @@ pub struct Options {
     /// The Destination header of a WebDAV COPY or MOVE
     #[arg(long, value_name = "URL")]
     destination: Option<String>,
+    /// On an mcp route, the tool that the request calls
+    #[arg(long, value_name = "NAME")]
+    tool: Option<String>,
     #[command(flatten)]
     person: Option<PersonOptions>,
     /// Use stand-ins for unset variables and missing secret files
@@ -85,7 +88,13 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     if let Some(person) = person.as_mut().filter(|_| !options.no_secrets) {
         notes.extend(fill_in_local_user(person, &config));
     }
-    let case = Case { request, from: options.from, destination: options.destination, person };
+    let case = Case {
+        request,
+        from: options.from,
+        destination: options.destination,
+        tool: options.tool,
+        person,
+    };
     let (dry_run, control) = (
         DryRun::new(&case, &config).map_err(super::failed)?,
         AdmissionControl::new(config.clone()),

@@ -10,11 +10,13 @@ mod init;
 mod keys;
 mod listing;
 mod local_users;
+mod login;
 mod online;
 mod recipe;
 mod run;
 mod secret;
 mod sessions;
+mod tokens;
 mod user_import;
 mod users;
 
@@ -64,7 +66,7 @@ enum Command {
     Demo(demo::Options),
     /// Print a new session secret
     Secret,
-    /// Make API keys
+    /// Make or list API keys
     #[command(subcommand)]
     Keys(keys::Command),
     /// Manage local users
@@ -73,6 +75,15 @@ enum Command {
     /// List or end sessions
     #[command(subcommand)]
     Sessions(sessions::Command),
+    /// List or revoke people's tokens, terminals and MCP clients
+    #[command(subcommand)]
+    Tokens(tokens::Command),
+    /// Sign in to a site from this terminal
+    Login(login::Options),
+    /// Print an access token for a site that you are signed in to
+    Token(login::Options),
+    /// Sign this terminal out of a site
+    Logout(login::Options),
     /// Exit with 0 if the gateway on this machine answers
     Healthcheck(healthcheck::Options),
     /// Print a completion script for a shell
@@ -104,7 +115,11 @@ pub fn main() -> ExitCode {
         Command::Demo(options) => demo::run(&options),
         Command::Sessions(command) => sessions::run(&source, &command),
         Command::Users(command) => users::run(&source, &command),
-        Command::Keys(command) => keys::run(&command),
+        Command::Keys(command) => keys::run(&source, &command),
+        Command::Tokens(command) => tokens::run(&source, &command),
+        Command::Login(options) => login::login(&options),
+        Command::Token(options) => login::token(&options),
+        Command::Logout(options) => login::logout(&options),
         Command::Secret => secret::run(),
         Command::Healthcheck(options) => healthcheck::run(&source, &options),
     };

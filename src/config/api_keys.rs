@@ -8,6 +8,7 @@ use serde::Deserialize;
 use super::checker::Checker;
 use super::values::Id;
 use super::yaml::{At, List, Parsed};
+use crate::clock::Time;
 
 /// The provider of every key's identity.
 pub const API_KEY_PROVIDER: &str = "api_key";
@@ -17,6 +18,7 @@ pub struct ApiKey {
     /// In lower-case hex.
     pub sha256: String,
     pub groups: Vec<String>,
+    pub expires: Option<Time>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -28,11 +30,13 @@ pub struct ApiKeyFile {
     sha256: At<Parsed<Sha256Hex>>,
     /// The caller's groups.
     groups: Option<List<String>>,
+    /// When the key stops working: `2027-01-31`, which begins at midnight UTC, or `2027-01-31T12:00:00Z`. Default: never.
+    expires: Option<Parsed<Date>>,
 }
 
 pub fn check_api_keys(files: Vec<ApiKeyFile>, checker: &mut Checker) -> Vec<ApiKey> {
     let mut keys: Vec<ApiKey> = Vec::new();
-    for ApiKeyFile { name, sha256, groups } in files {
+    for ApiKeyFile { name, sha256, groups, expires } in files {
         if keys.iter().any(|key| key.sha256 == sha256.0.0) {
             checker.error(
                 sha256.place,
@@ -41,11 +45,32 @@ pub fn check_api_keys(files: Vec<ApiKeyFile>, checker: &mut Checker) -> Vec<ApiK
         }
         keys.push(ApiKey {
             name: name.0.0,
+            expires: expires.map(|date| date.0.0),
             sha256: sha256.value.0.0,
             groups: groups.map_or(Vec::new(), |groups| groups.0),
         });
     }
     keys
+}
+
+pub struct Date(Time);
+
+impl FromStr for Date {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let full = if text.len() == "2027-01-31".len() {
+            format!("{text}T00:00:00Z")
+        } else {
+            text.into()
+        };
+        let since_1970 = humantime::parse_rfc3339(&full)
+            .ok()
+            .and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
+        since_1970
+            .map(|span| Self(Time(0) + span))
+            .ok_or("expected a date like 2027-01-31, or a time in UTC like 2027-01-31T12:00:00Z")
+    }
 }
 
 pub struct Sha256Hex(String);

@@ -15,6 +15,8 @@ use super::yaml::{At, Parsed, did_you_mean};
 pub const TEMPLATE_NAMES: &str = "layout.html icons.html notice.html fields.html account.html ask_for_mail.html \
     change_password.html confirm_link.html denied.html enrol.html launcher.html message.html onward.html recovery_codes.html \
     add_passkey.html setup.html console.html console_access.html console_events.html console_link.html \
+    console_tokens.html grants.html new_token.html token_made.html consent.html client_mistake.html \
+    device_code.html device_approval.html device_answered.html \
     console_sessions.html console_user.html console_users.html second_factor.html sign_in.html sign_out.html signed_out.html verify.html mail.html mail.txt custom.css";
 /// The logo is part of every page.
 const MAX_LOGO_BYTES: u64 = 256 * 1024;

@@ -32,6 +32,8 @@ pub struct Case {
     pub from: Option<IpAddr>,
     /// The `Destination` header of a COPY or MOVE.
     pub destination: Option<String>,
+    /// The MCP tool that it calls.
+    pub tool: Option<String>,
     /// `None` for a visitor.
     pub person: Option<Person>,
 }
@@ -75,6 +77,8 @@ pub struct TestFile {
     from: Option<Parsed<IpAddr>>,
     /// For a WebDAV `COPY` or `MOVE`, its `Destination` header: a path or a full URL.
     destination: Option<String>,
+    /// On an `mcp` route, the tool that the request calls.
+    tool: Option<String>,
     /// Who is signed in. Leave it out for a visitor.
     r#as: Option<PersonFile>,
     /// The decision. A path that is refused as malformed counts as `deny`.
@@ -114,13 +118,19 @@ struct PersonFile {
 
 impl At<TestFile> {
     pub fn check(self, scope: Scope<'_>, checker: &mut Checker) -> Test {
-        let TestFile { name, request, from, destination, r#as, expect } = self.value;
+        let TestFile { name, request, from, destination, tool, r#as, expect } = self.value;
         let person = r#as.map(|person| person.check(scope, checker));
         Test {
             place: self.place,
             name,
             expect,
-            case: Case { request: request.0, from: from.map(|from| from.0), destination, person },
+            case: Case {
+                request: request.0,
+                from: from.map(|from| from.0),
+                destination,
+                tool,
+                person,
+            },
         }
     }
 }
@@ -184,12 +194,12 @@ impl Person {
             [only] => (name.clone(), only.into()),
             ref several => (name.clone(), several.into()),
         });
-        let usual = [
-            ("sub", Some(subject)),
-            ("email", email),
-            ("name", self.name.as_deref()),
-            ("preferred_username", self.username.as_deref()),
-        ];
+        let usual = crate::claims::standard_claims(
+            subject,
+            email,
+            self.name.as_deref(),
+            self.username.as_deref(),
+        );
         Identity {
             provider: self.provider.as_deref().unwrap_or(first_provider).into(),
             subject: subject.into(),
@@ -197,11 +207,7 @@ impl Person {
             name: self.name.clone(),
             username: self.username.clone(),
             groups: self.groups.clone(),
-            claims: usual
-                .into_iter()
-                .filter_map(|(name, value)| Some((name.into(), value?.into())))
-                .chain(given)
-                .collect(),
+            claims: usual.into_iter().chain(given).collect(),
             signed_in: Some(now - self.signed_in_ago),
             mfa: self.mfa,
         }

@@ -29,6 +29,7 @@ use super::routes::{ConsoleFile, RequirementFile, RouteFile, Rules};
 use super::session::SessionFile;
 use super::settings::Config;
 use super::tls::TlsFile;
+use super::tokens::{TokensFile, assign_apps, check_needs};
 use super::upstream::{UpstreamSource, check_upstream};
 use super::values::{Listen, Network, PlainPath, PublicUrl};
 use super::yaml::{At, List, Ordered, Parsed, Place};
@@ -77,6 +78,8 @@ pub struct ConfigFile {
     providers: Option<At<List<At<ProviderFile>>>>,
     /// Keys for programs.
     api_keys: Option<List<ApiKeyFile>>,
+    /// Personal tokens and `doorward login`, with which programs act for a person. Default: off.
+    tokens: Option<At<TokensFile>>,
     /// Local users, for the `password` provider.
     accounts: Option<At<AccountsFile>>,
     /// Pages for managing users and sessions, at `<prefix>/console`. Default: off.
@@ -158,6 +161,15 @@ impl ConfigFile {
             has_mail,
             has_accounts,
         };
+        let introspecting = providers
+            .iter()
+            .filter(|provider| provider.bearer.as_ref().is_some_and(|bearer| bearer.introspect));
+        for second in introspecting.skip(1) {
+            checker.error(
+                second.place,
+                "only one provider can have `introspect`: an opaque token names no issuer, so one provider would be shown the other's",
+            );
+        }
         let providers = check_providers(providers, &site, checker);
 
         if let Some(front) = &self.forward_auth
@@ -179,10 +191,20 @@ impl ConfigFile {
             self.upstream.is_none() && self.forward_auth.is_none() && checker.is_whole_at_top();
         let default = self.upstream.and_then(|source| check_upstream(source, checker));
         let mut upstreams = Upstreams { default, all: Vec::new() };
-        let mut routes = Vec::new();
+        let (mut routes, mut mcp_place) = (Vec::new(), None);
         for At { place, value: file } in self.routes.0 {
             let stranded = needs_own_upstream && !file.has_upstream();
+            let own_mcp_place = file.place_of_mcp().unwrap_or(place);
             let route = file.check(scope, &mut upstreams, checker);
+            if route.mcp.is_some() {
+                mcp_place.get_or_insert(own_mcp_place);
+            }
+            if route.has_tool_rules() && self.forward_auth.is_some() {
+                checker.error(
+                    own_mcp_place,
+                    "the tool is named in the body, which a front proxy's check leaves out; write `mcp: true`, or run Doorward as the proxy",
+                );
+            }
             if stranded && route.admits_some() {
                 checker.error(
                     place,
@@ -191,6 +213,11 @@ impl ConfigFile {
             }
             routes.push(route);
         }
+
+        if self.tokens.is_some() {
+            assign_apps(&mut routes);
+        }
+        let grants_place = self.tokens.as_ref().map(|tokens| tokens.place).or(mcp_place);
 
         let headers = over_defaults(check_headers(self.headers, checker));
         let all_headers = headers.iter().chain(routes.iter().flat_map(|route| &route.headers));
@@ -212,7 +239,9 @@ impl ConfigFile {
             );
         }
 
-        Config {
+        let config = Config {
+            tokens: self.tokens.map(|file| file.value.check(scope, checker)),
+            has_mcp: mcp_place.is_some(),
             listen,
             admin: self.admin.map(|admin| admin.listen.0.0),
             console: self.console.map(|file| file.check(scope, checker)),
@@ -244,6 +273,13 @@ impl ConfigFile {
             session,
             providers,
             upstreams: upstreams.all,
+        };
+        // A mistake in the store or a provider would be reported a second time.
+        if let Some(place) = grants_place
+            && !checker.has_errors()
+        {
+            check_needs(&config, place, checker);
         }
+        config
     }
 }

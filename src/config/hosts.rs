@@ -5,7 +5,7 @@ use super::routes::{Allow, Route};
 use super::settings::Config;
 use super::store::StoreConfig;
 use super::tls::AcmeConfig;
-use crate::request::{Host, HostPattern, Initiator, Origin};
+use crate::request::{Host, HostPattern, Initiator, Origin, RequestInfo};
 
 /// Whether `path` is `folder` or below it.
 pub fn is_below(path: &str, folder: &str) -> bool {
@@ -68,9 +68,38 @@ impl Config {
     /// Whether a session may be handed to this origin. Anyone could listen on another port of its
     /// host, and a client can claim any port.
     pub fn hands_over_to_origin(&self, origin: &Origin) -> bool {
-        let is_usual_port =
-            [self.public_url.port, origin.scheme.default_port()].contains(&origin.port);
-        self.hands_over_to(&origin.host) && (is_usual_port || self.trusted_origins.contains(origin))
+        self.hands_over_to(&origin.host) && self.has_own_port(origin)
+    }
+
+    /// Whether this gateway is reached at this origin.
+    pub fn is_own_origin(&self, origin: &Origin) -> bool {
+        origin.scheme == self.public_url.scheme
+            && self.is_own_host(&origin.host)
+            && self.has_own_port(origin)
+    }
+
+    fn has_own_port(&self, origin: &Origin) -> bool {
+        [self.public_url.port, origin.scheme.default_port()].contains(&origin.port)
+            || self.trusted_origins.contains(origin)
+    }
+
+    /// The host as clients know it. A front proxy may send a name of its own for that of `public_url`.
+    pub fn public_host<'a>(&'a self, host: &'a str) -> &'a str {
+        if self.is_own_host(host) { host } else { &self.public_url.host }
+    }
+
+    /// The same for the whole origin of a request.
+    pub fn public_origin(&self, request: &RequestInfo) -> Origin {
+        let origin = request.origin();
+        if self.is_own_origin(&origin) {
+            return origin;
+        }
+        Origin { host: self.public_host(&origin.host).into(), ..self.public_url.clone() }
+    }
+
+    /// Whether Doorward answers this request itself, so that no route applies to it.
+    pub fn answers_itself(&self, host: &Host, path: &str) -> bool {
+        self.is_own_path(path) || self.has_grants() && self.is_oauth_metadata(&host.name(), path)
     }
 
     /// Why nobody can sign in on this host, with the remedy. `None` if they can.
@@ -146,13 +175,10 @@ impl Config {
     /// The app that an address belongs to: the first with a title whose path it is below, else any on its host.
     pub fn app_at(&self, host: &str, path: &str) -> Option<&AppName> {
         let named = self.rules.routes.iter().filter(|route| route.app.is_some());
-        let mut on_host = named.filter(|route| {
-            route.hosts.is_empty() || route.hosts.iter().any(|pattern| pattern.matches(host))
-        });
+        let mut on_host = named.filter(|route| route.is_on(host));
         let relative = path.strip_prefix(&self.base_path).unwrap_or(path);
         let by_path = on_host.clone().find(|route| {
-            let folder: String =
-                route.pattern.leading_literals().iter().flat_map(|name| ["/", name]).collect();
+            let folder = route.pattern.folder();
             is_below(path, &folder) || is_below(relative, &folder)
         });
         by_path.or_else(|| on_host.find(|route| !route.hosts.is_empty()))?.app.as_ref()

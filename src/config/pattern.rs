@@ -32,6 +32,11 @@ impl Pattern {
             .collect()
     }
 
+    /// The leading literals as a path. It is empty if there are none.
+    pub fn folder(&self) -> String {
+        self.leading_literals().iter().flat_map(|name| ["/", name]).collect()
+    }
+
     /// Whether this matches every path that `other` does.
     pub fn covers(&self, other: &Self) -> bool {
         let (own, theirs) = (self.segments.len(), other.segments.len());

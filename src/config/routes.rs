@@ -13,6 +13,7 @@ use super::checker::Checker;
 use super::condition::{Condition, ConditionFile, Role, Scope};
 use super::forwarding::{Forwarding, Size, UpgradeName, Upstreams, check_prefix};
 use super::headers::{Header, HeadersFile, check_headers};
+use super::mcp::{Mcp, McpFile};
 use super::pattern::Pattern;
 use super::upstream::{UpstreamSource, check_upstream};
 use super::values::{Network, PlainPath, Span, WebUrl};
@@ -47,6 +48,9 @@ pub enum Allow {
 pub struct Route {
     pub rule: Rule,
     pub app: Option<AppName>,
+    /// The title of the app that it is part of. It is set only if the config has `tokens`.
+    pub part_of: Option<String>,
+    pub mcp: Option<Mcp>,
     pub pattern: Pattern,
     pub methods: Vec<Method>,
     pub hosts: Vec<HostPattern>,
@@ -82,6 +86,8 @@ pub struct RouteFile {
     /// Never redirect, and always answer in JSON.
     #[serde(default)]
     api: bool,
+    /// The app is an MCP server, whose clients sign in by OAuth: `true`, or a map with `tools`.
+    mcp: Option<McpFile>,
     /// Let other origins send writes and WebSocket handshakes that rely on the cookie.
     #[serde(default)]
     cross_origin: bool,
@@ -100,7 +106,7 @@ pub struct RouteFile {
     connect_timeout: Option<Parsed<Span>>,
     /// Replaces the upstream's `response_timeout`.
     response_timeout: Option<Parsed<Span>>,
-    /// The largest request body, such as `10MiB`. Default: no limit.
+    /// The largest request body, such as `10MiB`. Default: no limit, and `4MiB` with `mcp`.
     max_body: Option<Parsed<Size>>,
     /// Protocols that a request may upgrade to besides WebSocket, such as `SPDY/3.1`. Default: none.
     upgrades: Option<List<Parsed<UpgradeName>>>,
@@ -120,11 +126,11 @@ pub struct RequirementFile {
     on_deny: Option<OnDenyFile>,
 }
 
-type AllowFile = At<ShortOr<AllowWord, ConditionFile>>;
+pub type AllowFile = At<ShortOr<AllowWord, ConditionFile>>;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-enum AllowWord {
+pub enum AllowWord {
     Anyone,
     Authenticated,
     Nobody,
@@ -132,7 +138,7 @@ enum AllowWord {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct OnDenyFile {
+pub struct OnDenyFile {
     /// A local path or a URL to send the visitor to.
     redirect: Parsed<Location>,
 }
@@ -140,7 +146,7 @@ struct OnDenyFile {
 impl Rules {
     /// Whether any rule or role asks how long ago the sign-in was.
     pub fn depend_on_time(&self) -> bool {
-        let mut rules = self.require.iter().chain(self.routes.iter().map(|route| &route.rule));
+        let mut rules = self.require.iter().chain(self.routes.iter().flat_map(Route::rules));
         rules.any(|rule| matches!(&rule.allow, Allow::If(condition) if condition.depends_on_time()))
             || self.roles.iter().any(|role| role.condition.depends_on_time())
     }
@@ -154,12 +160,29 @@ impl Rule {
 }
 
 impl Route {
+    pub fn is_on(&self, host: &str) -> bool {
+        self.hosts.is_empty() || self.hosts.iter().any(|pattern| pattern.matches(host))
+    }
+
+    /// Its own rule, and then those for its tools.
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        [&self.rule]
+            .into_iter()
+            .chain(self.mcp.iter().flat_map(|mcp| &mcp.tools).map(|tool| &tool.rule))
+    }
+
+    pub fn has_tool_rules(&self) -> bool {
+        self.mcp.as_ref().is_some_and(|mcp| !mcp.tools.is_empty())
+    }
     pub fn admits_some(&self) -> bool {
         !matches!(self.rule.allow, Allow::Nobody)
     }
 }
 
 impl RouteFile {
+    pub fn place_of_mcp(&self) -> Option<Place> {
+        self.mcp.as_ref().map(|mcp| mcp.place)
+    }
     pub fn has_upstream(&self) -> bool {
         self.upstream.is_some()
     }
@@ -172,13 +195,9 @@ impl RouteFile {
     ) -> Route {
         let pattern = self.path.0;
         let name = self.name.unwrap_or_else(|| pattern.text.clone());
-        let rule = rule(
-            name,
-            self.allow,
-            self.on_deny,
-            Scope { pattern: Some(&pattern), ..scope },
-            checker,
-        );
+        let scope = Scope { pattern: Some(&pattern), ..scope };
+        let rule = rule(name, self.allow, self.on_deny, scope, checker);
+        let mcp = self.mcp.and_then(|file| Mcp::check(file, &pattern, scope, checker));
         let mut methods: Vec<_> =
             List::values(self.methods).into_iter().map(|name| name.0).collect();
         if methods.contains(&Method::GET) {
@@ -211,7 +230,9 @@ impl RouteFile {
             methods,
             hosts: List::values(self.hosts),
             from: List::values(self.from).into_iter().map(|network| network.0).collect(),
-            api: self.api,
+            api: self.api || mcp.is_some(),
+            part_of: None,
+            mcp,
             cross_origin: self.cross_origin,
 
             headers: check_headers(self.headers, checker),
@@ -251,7 +272,7 @@ impl RequirementFile {
     }
 }
 
-fn rule(
+pub fn rule(
     name: String,
     allow: AllowFile,
     on_deny: Option<OnDenyFile>,

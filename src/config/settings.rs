@@ -46,6 +46,9 @@ pub struct Config {
     pub accounts: Option<AccountsConfig>,
     /// Who may use the console. `None` while it is off.
     pub console: Option<super::Rule>,
+    pub tokens: Option<super::tokens::TokensConfig>,
+    /// Whether some route has `mcp`.
+    pub has_mcp: bool,
     pub mail: Option<MailConfig>,
     pub assertion: AssertionConfig,
     pub app_cookie: Option<AppCookieConfig>,

@@ -20,11 +20,12 @@ use crate::telemetry::SecurityEvent;
 const THEME_LIFETIME: Duration = Duration::from_secs(400 * 86_400);
 
 pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
-    match (request.is_post(), request.params.get("theme"), request.params.get("end")) {
-        (false, ..) => show(request).await,
-        (true, Some(theme), _) => Ok(set_theme(request, theme)),
-        (true, None, Some(which)) => end_sessions(request, which).await,
-        (true, None, None) => Err(Fault::bad_request("The form names no action.")),
+    match ["theme", "end", "revoke"].map(|name| request.params.get(name)) {
+        _ if !request.is_post() => show(request).await,
+        [Some(theme), ..] => Ok(set_theme(request, theme)),
+        [_, Some(which), _] => end_sessions(request, which).await,
+        [.., Some(id)] => super::tokens::revoke_own(request, id).await,
+        _ => Err(Fault::bad_request("The form names no action.")),
     }
 }
 
@@ -56,6 +57,8 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         groups: &identity.groups,
         roles: current.caller(now).roles(&config.rules.roles).collect(),
         sessions,
+        grants: super::tokens::rows_of(request, current.user()).await?,
+        may_make_token: super::tokens::lacking_for_tokens(request, current).is_some(),
         apps: request.launcher_url(),
         console: super::console::url_for(request, current),
     };
@@ -113,6 +116,9 @@ async fn end_sessions(request: &EndpointRequest<'_>, which: &str) -> Result<Repl
             sessions.end_by_key(which).await?;
         }
         return Ok(done);
+    }
+    if let Some(grants) = request.services.grants() {
+        grants.revoke_all_of(current.user()).await?;
     }
     // Raising the account's epoch reaches every replica, whatever the session store.
     if let Some(owner) = AccountOwner::of(request).await? {

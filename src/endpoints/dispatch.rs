@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::Method;
 use http::request::Parts;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
 
 use super::handover::redirect_to_public_url;
@@ -15,7 +15,7 @@ use super::services::Services;
 use super::sign_in::require_sign_in;
 use crate::authn::Principal;
 use crate::config::Config;
-use crate::request::{Fault, Host, Initiator, Params, Reply, is_navigation, target};
+use crate::request::{Fault, Host, Initiator, Params, Reply, is_navigation, read_body, target};
 use crate::session::Usage;
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
@@ -31,6 +31,10 @@ pub struct Endpoint {
     is_on_every_host: bool,
     /// Whether errors are JSON even for a page navigation.
     pub is_json_only: bool,
+    /// Whether other sites' pages may read its answers, and its errors have OAuth's form.
+    pub is_for_oauth_clients: bool,
+    /// Under any other config it is a 404.
+    pub(super) exists_if: fn(&Config) -> bool,
     pub handler: Handler,
 }
 
@@ -47,6 +51,8 @@ pub enum Path {
     Exactly(&'static str),
     /// `<prefix>/<name>/<anything>`.
     Below(&'static str),
+    /// This path at the root, and whatever follows it. `Config::is_oauth_metadata` says which of those are Doorward's.
+    WellKnown(&'static str),
     /// The path of any provider's `redirect_url`.
     Callback,
     /// `<prefix>/auth`, to which Envoy appends the original path and query.
@@ -70,13 +76,15 @@ enum BodyType {
     None,
     /// A POST has a URL-encoded form, which takes the place of the query.
     Form,
+    /// The handler gets the body as it is.
+    Json,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Caller {
-    /// Someone with a session cookie. An API key or a bearer token does not count.
+    /// Someone with a session cookie. An API key or a token does not count.
     SignedIn,
-    /// Someone with a session cookie, an API key or a bearer token.
+    /// Someone with a session cookie, an API key or a token.
     AnyCredential,
     /// Anyone. The handler gets the session if there is one that can be validated right now:
     /// whoever is stuck with a provider that is down must be able to sign in another way.
@@ -101,6 +109,9 @@ impl Path {
         match self {
             Self::Exactly(name) => (config.below_prefix(path)? == *name).then_some(""),
             Self::Below(name) => config.below_prefix(path)?.strip_prefix(name)?.strip_prefix('/'),
+            Self::WellKnown(start) => {
+                path.strip_prefix(start).filter(|_| !config.is_own_path(path))
+            }
             Self::Callback => config.is_callback(path).then_some(""),
             Self::ForwardAuth => {
                 let rest = target(head).strip_prefix(&config.prefix)?.strip_prefix("/auth")?;
@@ -121,12 +132,31 @@ impl Endpoint {
             origins: Origins::Own,
             is_on_every_host: false,
             is_json_only: false,
+            is_for_oauth_clients: false,
+            exists_if: |_| true,
         }
     }
 
     /// A GET shows a form, and a POST submits it.
     pub(super) const fn form(self) -> Self {
         Self { methods: Methods::GetAndPost, body: BodyType::Form, ..self }
+    }
+
+    pub(super) const fn json_body(self) -> Self {
+        Self { methods: Methods::Post, body: BodyType::Json, ..self }
+    }
+
+    /// Open to anyone from anywhere, since no cookie is read.
+    pub(super) const fn for_oauth_clients(self) -> Self {
+        Self { is_for_oauth_clients: true, ..self }
+            .caller(Caller::Anyone)
+            .origins(Origins::Any)
+            .json_only()
+            .on_every_host()
+    }
+
+    pub(super) const fn only_if(self, exists_if: fn(&Config) -> bool) -> Self {
+        Self { exists_if, ..self }
     }
 
     pub(super) const fn methods(self, methods: Methods) -> Self {
@@ -154,7 +184,7 @@ impl Endpoint {
     }
 
     /// Refuses a wrong method, and reads the query or the body.
-    pub async fn read_params(&self, head: &Parts, body: Incoming) -> Result<Params, Fault> {
+    pub async fn read_input(&self, head: &Parts, body: Incoming) -> Result<(Params, Bytes), Fault> {
         let (is_get, is_post) =
             (matches!(head.method, Method::GET | Method::HEAD), head.method == Method::POST);
         match self.methods {
@@ -168,10 +198,12 @@ impl Endpoint {
             Methods::Post if !is_post => return Err(Fault::method_not_allowed("POST")),
             _ => {}
         }
-        match self.body {
-            BodyType::Form if is_post => read_form(body).await,
-            _ => Params::parse(head.uri.query().unwrap_or_default().as_bytes()),
-        }
+        let read = read_body(body, MAX_FORM_BYTES, FORM_DEADLINE);
+        Ok(match self.body {
+            BodyType::Form if is_post => (Params::parse(&read.await?)?, Bytes::new()),
+            BodyType::Json => (Params::default(), read.await?),
+            _ => (Params::parse(head.uri.query().unwrap_or_default().as_bytes())?, Bytes::new()),
+        })
     }
 
     /// Reads the kinds of credential that this endpoint takes.
@@ -232,14 +264,5 @@ impl Endpoint {
             }
         }
         handler(request).await
-    }
-}
-
-async fn read_form(body: Incoming) -> Result<Params, Fault> {
-    let read = tokio::time::timeout(FORM_DEADLINE, Limited::new(body, MAX_FORM_BYTES).collect());
-    match read.await.map_err(|_| Fault::client_slow())? {
-        Ok(form) => Params::parse(&form.to_bytes()),
-        Err(error) if error.is::<LengthLimitError>() => Err(Fault::body_too_large()),
-        Err(_) => Err(Fault::broken_body()),
     }
 }

@@ -7,11 +7,13 @@ mod complete;
 mod console;
 mod dispatch;
 mod enrol;
+mod gate;
 mod handover;
 mod launcher;
 mod links;
 mod long_urls;
 mod mail;
+mod oauth;
 mod owner;
 mod passkeys;
 mod password;
@@ -24,9 +26,11 @@ mod sign_in;
 mod sign_out;
 mod status;
 mod table;
+mod tokens;
 mod verify;
 
 pub use dispatch::Handler;
+pub use oauth::preflight;
 pub use request::EndpointRequest;
 #[cfg(feature = "internals")]
 pub use return_to::ReturnTo;

@@ -14,7 +14,7 @@ use crate::session::{ActiveSession, Session};
 use crate::telemetry::SecurityEvent;
 
 /// For this long after a sign-in, the ways into the account can be changed.
-const RECENT: Duration = Duration::from_secs(600);
+pub const RECENT: Duration = Duration::from_secs(600);
 
 pub fn is_recent(request: &EndpointRequest<'_>, session: &ActiveSession) -> bool {
     let now = request.services.clock.now();

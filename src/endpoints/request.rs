@@ -31,6 +31,8 @@ pub struct EndpointRequest<'a> {
     pub info: &'a RequestInfo,
     /// The query of a GET, or the form of a POST.
     pub params: Params,
+    /// The body, for an endpoint that takes JSON.
+    pub body: bytes::Bytes,
     /// What follows the name of an endpoint that takes any path below it.
     pub rest_of_path: &'a str,
     /// The caller, as far as the endpoint's entry in the table reads credentials.

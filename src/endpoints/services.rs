@@ -11,8 +11,10 @@ use crate::authn::{
     LocalAccounts, MailChallenges, Passkeys, PasswordForm, Passwords, RateLimiter, Refreshers,
     SecondFactors,
 };
+use crate::authorization_server::AuthorizationServer;
 use crate::clock::Clock;
 use crate::config::{Config, StoreConfig};
+use crate::grants::Grants;
 use crate::mail::Mailer;
 use crate::pages::Pages;
 use crate::proxy::Assertions;
@@ -44,6 +46,7 @@ pub struct Services {
     pub(super) mail_challenges: MailChallenges,
     pub(super) email_links: Option<EmailLinks>,
     pub(super) local: Option<Local>,
+    authorization_server: Option<AuthorizationServer>,
 }
 
 /// What there is when the config has a `password` provider.
@@ -132,7 +135,11 @@ impl Services {
         });
         let mailer =
             config.mail.as_ref().map(|mail| Arc::new(Mailer::new(mail, host, pages.clone())));
+        let grants = Grants::new(&config, shared.clone(), sessions.clone(), &clock).map(Arc::new);
         Self {
+            authorization_server: grants.clone().map(|grants| {
+                AuthorizationServer::new(&config, grants, shared.clone(), limiter.clone(), &clock)
+            }),
             events: EventLog::new(&config, shared.clone(), clock.clone()),
             letters: Letters::new(&config, &pages.site, mailer.clone()),
             password_form: PasswordForm {
@@ -141,7 +148,7 @@ impl Services {
                 devices: devices.clone(),
                 directory,
             },
-            authenticator: Authenticator::new(&config, sessions.clone(), providers.clone()),
+            authenticator: Authenticator::new(&config, sessions.clone(), providers.clone(), grants),
             assertions: Assertions::new(config.clone()).into(),
             mailer,
             admission: AdmissionControl::new(config.clone()),
@@ -186,12 +193,23 @@ impl Services {
         Administration {
             config,
             accounts: storage.accounts.as_deref(),
+            grants: self.grants(),
             sessions,
             letters,
             events,
             clock,
             actor,
         }
+    }
+
+    /// `None` unless the config has `tokens` or an `mcp` route.
+    pub fn grants(&self) -> Option<&Grants> {
+        self.authorization_server.as_ref().map(|server| &*server.grants)
+    }
+
+    /// A 404 without grants.
+    pub(super) fn authorization_server(&self) -> Result<&AuthorizationServer, Fault> {
+        self.authorization_server.as_ref().ok_or_else(Fault::not_found)
     }
 
     /// A 404 unless passkeys are on.

@@ -11,6 +11,9 @@ use crate::request::{Fault, Reply};
 
 pub async fn userinfo(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let principal = request.principal.as_ref().ok_or_else(Fault::bad_credential)?;
+    if principal.grant().is_some_and(|grant| grant.restrictions.resource.is_some()) {
+        return Err(Fault::bad_token("This token was issued for another address."));
+    }
     let identity = principal.identity();
     let (caller, roles) =
         (principal.caller(request.services.clock.now()), &request.config().rules.roles);

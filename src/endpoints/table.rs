@@ -8,10 +8,10 @@ use http::request::Parts;
 
 use super::dispatch::{Caller, Endpoint, Handler, Methods, Origins, Path};
 use super::{
-    account, callback, console, enrol, handover, launcher, links, mail, passkeys, password,
-    second_factor, setup, sign_in, sign_out, status, verify,
+    account, callback, console, enrol, handover, launcher, links, mail, oauth, passkeys, password,
+    second_factor, setup, sign_in, sign_out, status, tokens, verify,
 };
-use crate::config::Config;
+use crate::config::{Config, RESOURCE_METADATA, SERVER_METADATA};
 use crate::request::target;
 
 macro_rules! endpoint {
@@ -67,7 +67,19 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint!("account/passkeys", passkeys::manage).form(),
 
     
+    endpoint!("account/tokens", tokens::make).form().only_if(has_tokens),
+
+    endpoint!(Path::WellKnown(SERVER_METADATA), oauth::metadata::of_server).for_oauth_clients().only_if(Config::has_grants),
+    endpoint!(Path::WellKnown(RESOURCE_METADATA), oauth::metadata::of_resource).for_oauth_clients().only_if(has_mcp),
+    endpoint!("oauth/register", oauth::metadata::register).json_body().for_oauth_clients().only_if(has_mcp),
+    endpoint!("oauth/authorize", oauth::authorize::authorize).form().only_if(has_mcp),
+    endpoint!("oauth/token", oauth::token::token).form().methods(Methods::Post).for_oauth_clients().only_if(Config::has_grants),
+    endpoint!("oauth/revoke", oauth::token::revoke).form().methods(Methods::Post).for_oauth_clients().only_if(Config::has_grants),
+    endpoint!("oauth/device", oauth::device::begin).form().methods(Methods::Post).for_oauth_clients().only_if(has_tokens),
+    endpoint!("device", oauth::device::page).form().only_if(has_tokens),
+
     console!("console", console::users::list).form(),
+    console!("console/tokens", console::tokens::list).only_if(Config::has_grants),
     console!("console/user", console::users::one).form(),
     console!("console/sessions", console::sessions::list),
     console!("console/access", console::access::ask),
@@ -88,6 +100,14 @@ static ENDPOINTS: &[Endpoint] = &[
     endpoint!("readyz", status::readyz).methods(Methods::Probe).caller(Caller::Anyone).on_every_host(),
 ];
 
+fn has_tokens(config: &Config) -> bool {
+    config.tokens.is_some()
+}
+
+fn has_mcp(config: &Config) -> bool {
+    config.has_mcp
+}
+
 /// Under a sub-path, puts that back in front of an endpoint's path if a front proxy has taken it off.
 pub fn restore_base_path(config: &Config, head: &mut Parts) {
     if !config.is_own_path(&[&config.base_path, head.uri.path()].concat()) {
@@ -102,5 +122,8 @@ pub fn restore_base_path(config: &Config, head: &mut Parts) {
 
 /// The endpoint that a request is for, and the part of its target that the entry's path leaves open.
 pub fn find<'h>(config: &Config, head: &'h Parts) -> Option<(&'static Endpoint, &'h str)> {
-    ENDPOINTS.iter().find_map(|endpoint| Some((endpoint, endpoint.path.matches(config, head)?)))
+    ENDPOINTS
+        .iter()
+        .filter(|endpoint| (endpoint.exists_if)(config))
+        .find_map(|endpoint| Some((endpoint, endpoint.path.matches(config, head)?)))
 }

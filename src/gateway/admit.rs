@@ -1,6 +1,7 @@
 //! Identifies the caller of a request, asks for its admission, and notes the result for the log.
 
-use http::{HeaderMap, StatusCode};
+use http::request::Parts;
+use http::{StatusCode, header};
 
 use super::Gateway;
 use super::context::RequestContext;
@@ -10,7 +11,7 @@ use crate::clock::Time;
 use crate::config::Rule;
 use crate::policy::{Decision, Permit};
 use crate::proxy::ForwardedIdentity;
-use crate::request::Fault;
+use crate::request::{Fault, RequestInfo};
 use crate::telemetry::DecisionLabel;
 
 pub enum Outcome<'g> {
@@ -28,34 +29,67 @@ pub enum Refusal<'g> {
 }
 
 impl Gateway {
-    /// Doorward's API keys are removed from `headers`.
+    /// Doorward's API keys and tokens are removed from the headers.
     pub(super) async fn identify_and_admit<'g>(
         &'g self,
         access: &AccessRequest,
-        headers: &mut HeaderMap,
+        head: &mut Parts,
+        info: &RequestInfo,
         now: Time,
         context: &mut RequestContext<'g>,
     ) -> Result<Outcome<'g>, Fault> {
-        let (principal, failure) =
-            match self.services.authenticator.identify(headers, &access.host, now).await {
-                Ok(principal) => (principal, None),
-                Err(fault) => (None, Some(Box::new(fault))),
-            };
-        context.identified(principal.as_ref(), headers);
-        // A refresh that failed halfway has still spent the token in the browser's cookie.
-        if failure.as_ref().is_some_and(|fault| fault.sign_in.is_some())
-            && let Some(session) =
-                Box::pin(self.services.sessions.with_outdated_cookie(headers, &access.host)).await
-        {
-            context.plan_cookie_update(session, headers);
+        let (services, headers) = (&self.services, &mut head.headers);
+        let identified =
+            services.authenticator.identify(headers, &access.host, now).await.map_err(Box::new);
+        match &identified {
+            Ok(principal) => context.identified(principal.as_ref(), headers),
+            // A refresh that failed halfway has still spent the token in the browser's cookie.
+            Err(fault) if fault.sign_in.is_some() => {
+                if let Some(session) =
+                    Box::pin(services.sessions.with_outdated_cookie(headers, &access.host)).await
+                {
+                    context.plan_cookie_update(session, headers);
+                }
+            }
+            Err(_) => {}
         }
+        let has_bearer_token =
+            matches!(&identified, Ok(Some(principal)) if principal.is_bearer_token());
+        let outcome = self.admit(access, identified, head, info, now, context)?;
+        // An MCP server must not get a token that it could use elsewhere.
+        if has_bearer_token && context.mcp.is_some() {
+            head.headers.remove(header::AUTHORIZATION);
+        }
+        Ok(outcome)
+    }
+
+    pub(super) fn admit<'g>(
+        &'g self,
+        access: &AccessRequest,
+        identified: Result<Option<Principal>, Box<Fault>>,
+        head: &Parts,
+        info: &RequestInfo,
+        now: Time,
+        context: &mut RequestContext<'g>,
+    ) -> Result<Outcome<'g>, Fault> {
+        let (principal, failure) = match identified {
+            Ok(principal) => (principal, None),
+            Err(fault) => (None, Some(fault)),
+        };
         let credential = match failure {
             None => Ok(principal.as_ref().map(|principal| credential_of(principal, now))),
             Some(fault) => Err(fault),
         };
-        let Admission { route, decision, is_identified, obstacle } =
+        let Admission { route, mcp, decision, is_identified, obstacle } =
             self.services.admission.admit(access, credential)?;
-        context.routed(route);
+        context.routed(route, mcp);
+        if let Some(route) = mcp {
+            let sent_bad_token = obstacle.is_some()
+                || principal.is_none() && head.headers.contains_key(header::AUTHORIZATION);
+            context.challenge = self.mcp_challenge(route, head, info, sent_bad_token);
+            self.check_mcp_head(route, head, info)
+                .inspect_err(|_| context.decision = DecisionLabel::Deny)?;
+        }
 
         let principal = if is_identified { principal } else { None };
         match decision {
@@ -75,6 +109,9 @@ impl Gateway {
                     Some(StatusCode::FORBIDDEN) => DecisionLabel::Deny,
                     Some(_) => DecisionLabel::Error,
                 };
+                if mcp.is_none() {
+                    context.challenge = self.basic_challenge(head);
+                }
                 Ok(Outcome::Refused(obstacle.map_or(Refusal::SignIn, Refusal::Obstacle)))
             }
         }
@@ -85,6 +122,9 @@ pub fn credential_of(principal: &Principal, now: Time) -> Credential<'_> {
     match principal {
         Principal::Session(_) => Credential::Cookie(principal.caller(now)),
         Principal::Client(_) => Credential::Header(principal.caller(now)),
+        Principal::Grant(active) => {
+            Credential::Grant(principal.caller(now), &active.grant.restrictions)
+        }
     }
 }
 

@@ -7,10 +7,11 @@ use std::time::Instant;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 
+use super::challenge::Challenge;
 use crate::authn::Principal;
 use crate::config::Route;
 use crate::pages::PageContext;
-use crate::request::{Fault, Host, Peer, RequestInfo};
+use crate::request::{Fault, Host, Peer, RequestInfo, Scheme};
 use crate::session::ActiveSession;
 use crate::telemetry::{self, Access, DecisionLabel, metrics};
 
@@ -23,6 +24,13 @@ pub struct RequestContext<'g> {
     /// The route, or the requirement that refused.
     pub rule: Option<&'g str>,
     pub decision: DecisionLabel,
+    /// The `mcp` route that some reading of the path leads to.
+    pub mcp: Option<&'g Route>,
+    pub tool: Option<String>,
+    /// For the answer, if that is a 401 of Doorward's own.
+    pub challenge: Option<Challenge>,
+    /// Whether the request is for an endpoint that OAuth clients call, also from other sites' pages.
+    pub is_oauth_client: bool,
     pub cookie_update: Option<Box<CookieUpdate>>,
     /// A cookie that takes more `Set-Cookie` lines than this is not sent.
     pub max_cookie_lines: usize,
@@ -49,6 +57,10 @@ impl<'g> RequestContext<'g> {
             principal: None,
             route: None,
             rule: None,
+            mcp: None,
+            tool: None,
+            challenge: None,
+            is_oauth_client: false,
             traceparent: None,
             decision: DecisionLabel::Error,
             cookie_update: None,
@@ -62,9 +74,18 @@ impl<'g> RequestContext<'g> {
         }
     }
 
-    pub fn parsed(&mut self, info: &RequestInfo) {
+    /// Parses the request, and notes its client and host for the log.
+    pub fn parse(
+        &mut self,
+        head: &Parts,
+        peer: &Peer,
+        trusted: &[ipnet::IpNet],
+        scheme: Scheme,
+    ) -> Result<RequestInfo, Fault> {
+        let info = RequestInfo::parse(head, self.id.clone(), peer, trusted, scheme)?;
         self.client = info.client;
         self.host = Some(info.host.clone());
+        Ok(info)
     }
 
     pub fn identified(&mut self, principal: Option<&Principal>, headers: &HeaderMap) {
@@ -87,10 +108,11 @@ impl<'g> RequestContext<'g> {
         self.cookie_update = Some(Box::new(CookieUpdate { session, request: cookies.collect() }));
     }
 
-    pub fn routed(&mut self, route: Option<&'g Route>) {
+    pub fn routed(&mut self, route: Option<&'g Route>, mcp: Option<&'g Route>) {
+        self.mcp = mcp;
         self.route = route.map(|route| route.rule.name.as_str());
         self.rule = self.route;
-        if route.is_some_and(|route| route.api) {
+        if mcp.is_some() || route.is_some_and(|route| route.api) {
             self.page = None;
         }
     }
@@ -131,6 +153,8 @@ impl<'g> RequestContext<'g> {
             status: status.as_u16(),
             elapsed: self.started.elapsed(),
             user: self.principal.as_ref().map(Principal::user),
+            grant: self.principal.as_ref().and_then(Principal::grant).map(|grant| &*grant.id),
+            tool: self.tool.as_deref(),
             rule: self.rule,
             decision: self.decision,
             traceparent: self.traceparent.as_ref().and_then(|value| value.to_str().ok()),

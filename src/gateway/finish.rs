@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::context::{CookieUpdate, RequestContext};
 use super::{Gateway, Served};
+use crate::pages;
 use crate::proxy::Body;
 use crate::request::{Fault, Reply, X_REQUEST_ID};
 
@@ -21,12 +22,26 @@ impl Gateway {
                 fault.retry.get_or_insert_default();
             }
             context.log_fault(&fault);
-            Served::Own(self.services.pages.fault(&fault, context.id_text(), context.page))
+            Served::Own(match context.is_oauth_client {
+                true => pages::oauth_error(&fault),
+                false => self.services.pages.fault(&fault, context.id_text(), context.page),
+            })
         });
         let (status, mut response) = match answer {
             Served::App(response) => (response.status(), response),
             Served::Own(mut reply) => {
                 reply.headers_mut().insert(X_REQUEST_ID, context.id.clone());
+                if let (StatusCode::UNAUTHORIZED, Some(challenge)) =
+                    (reply.status(), &context.challenge)
+                {
+                    challenge.add_to(reply.headers_mut());
+                }
+                // These endpoints read no cookie, so a page can do there only what any program can.
+                if context.is_oauth_client {
+                    reply
+                        .headers_mut()
+                        .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+                }
                 (reply.status(), if context.grpc { as_grpc(reply) } else { reply }.map(Body::Own))
             }
         };

@@ -11,8 +11,8 @@ use crate::admission::AccessRequest;
 use crate::config::Front;
 use crate::pages;
 use crate::request::{
-    Fault, Peer, Reply, RequestInfo, Scheme, X_API_KEY, X_FORWARDED_HOST, X_FORWARDED_PROTO,
-    X_REQUEST_ID, single, target,
+    Fault, Peer, Reply, RequestInfo, Scheme, X_API_KEY, X_DOORWARD_TOKEN, X_FORWARDED_HOST,
+    X_FORWARDED_PROTO, X_REQUEST_ID, single, target,
 };
 
 const X_ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
@@ -55,21 +55,17 @@ impl Gateway {
         }
 
         let (mut head, scheme) = original(front, check, rest, hop)?;
-        let info = RequestInfo::parse(
-            &head,
-            context.id.clone(),
-            peer,
-            &self.config.trusted_proxies,
-            scheme,
-        )?;
         // The log is about the original request.
-        context.parsed(&info);
+        let info = context.parse(&head, peer, &self.config.trusted_proxies, scheme)?;
         context.method = head.method.clone();
         context.uri = head.uri.clone();
-        if self.config.is_own_path(head.uri.path()) {
+        if self.config.answers_itself(&info.host, head.uri.path()) {
+            let own = match self.config.is_own_path(head.uri.path()) {
+                true => format!("{}/", self.config.prefix),
+                false => head.uri.path().into(),
+            };
             return Err(misconfigured(format!(
-                "the front must send {}/ to Doorward itself, without a check",
-                self.config.prefix
+                "the front must send {own} to Doorward itself, without a check"
             )));
         }
         self.refuse_what_would_get_through(&head, &info)?;
@@ -77,7 +73,7 @@ impl Gateway {
         let has_body = check_has_body || announces_body(&check.headers);
         let (access, now) =
             (AccessRequest::new(&head, &info, has_body)?, self.services.clock.now());
-        match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
+        match self.identify_and_admit(&access, &mut head, &info, now, context).await? {
             Outcome::Refused(refusal) => Ok(with_full_location(
                 self.refuse(refusal, &access, &head, &info, context).await?,
                 &info,
@@ -96,10 +92,10 @@ impl Gateway {
     }
 
     /// Names every identity header, even an empty one, so that the front overwrites the client's
-    /// copy. Likewise the headers that may have held Doorward's cookie or an API key.
+    /// copy. Likewise the headers that may have held Doorward's cookie, an API key or a token.
     fn allowed(&self, sent: &HeaderMap, for_app: &HeaderMap) -> Reply {
         let mut reply = pages::text(StatusCode::OK, "");
-        let cleaned = [header::COOKIE, header::AUTHORIZATION, X_API_KEY];
+        let cleaned = [header::COOKIE, header::AUTHORIZATION, X_API_KEY, X_DOORWARD_TOKEN];
         let cleaned =
             cleaned.iter().filter(|name| sent.contains_key(*name) || for_app.contains_key(*name));
         for name in self.config.header_names.iter().chain(cleaned) {

@@ -1,9 +1,11 @@
 //! The request path, in running order: parse → own endpoint? → identify → admit → forward → finish.
 
 mod admit;
+mod challenge;
 mod context;
 mod finish;
 mod forward_auth;
+mod mcp;
 mod refuse;
 mod state;
 mod streams;
@@ -19,9 +21,11 @@ use crate::background_tasks;
 use crate::config::Config;
 use crate::endpoints::{self, EndpointRequest, Handler, Services};
 use crate::pages::{self, PageContext};
-use crate::proxy::{Body, Proxy, add_slash_to_bare_prefix};
+use crate::policy::Permit;
+use crate::proxy::{Body, ClientBody, Proxy, add_slash_to_bare_prefix};
 use crate::request::{
-    Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, lacks_host, traceparent,
+    Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, is_program, lacks_host,
+    traceparent,
 };
 use crate::telemetry::DecisionLabel;
 use admit::{Outcome, forwarded_identity};
@@ -55,7 +59,8 @@ impl Gateway {
         }
         let id = RequestInfo::id_for(&head, peer.is_within(&self.config.trusted_proxies));
         let mut context = RequestContext::begin(&head, id, peer);
-        if is_navigation(&head.headers) {
+        // pip accepts HTML, and would take the sign-in page for a list of packages.
+        if is_navigation(&head.headers) && !(self.config.tokens.is_some() && is_program(&head)) {
             let cookies = &self.services.sessions.cookies;
             context.page =
                 Some(PageContext::from_cookies(|suffix| cookies.get(&head.headers, suffix)));
@@ -94,16 +99,9 @@ impl Gateway {
                 head.headers.insert(header::HOST, HeaderValue::from_static("localhost"));
             }
         }
-        let info = RequestInfo::parse(
-            &head,
-            context.id.clone(),
-            peer,
-            &self.config.trusted_proxies,
-            scheme,
-        )?;
-        context.parsed(&info);
+        let info = context.parse(&head, peer, &self.config.trusted_proxies, scheme)?;
 
-        if self.config.is_own_path(head.uri.path()) {
+        if self.config.answers_itself(&info.host, head.uri.path()) {
             return Box::pin(self.serve_endpoint(head, body, peer, &info, context))
                 .await
                 .map(Served::Own);
@@ -111,7 +109,7 @@ impl Gateway {
 
         let (access, now) =
             (AccessRequest::new(&head, &info, !body.is_end_stream())?, self.services.clock.now());
-        match self.identify_and_admit(&access, &mut head.headers, now, context).await? {
+        match self.identify_and_admit(&access, &mut head, &info, now, context).await? {
             Outcome::Admitted(permit, principal) => {
                 if context.page.is_some()
                     && let Some(location) =
@@ -122,17 +120,19 @@ impl Gateway {
                         &self.config.public_path(&info.host.name(), &location),
                     )));
                 }
-                let identity =
-                    principal.as_ref().map(|principal| forwarded_identity(principal, now));
-                let watch = |stream| {
-                    let admitted =
-                        Admitted { access: access.clone(), principal: principal.clone(), at: now };
-                    self.watch(admitted, stream, context.started)
-                };
-                self.proxy
-                    .forward(permit, head, body, &info, identity, watch)
-                    .await
-                    .map(Served::App)
+                let admitted = Admitted { access, principal, at: now };
+                if let Some(route) = context.mcp {
+                    return Box::pin(self.forward_to_mcp_server(
+                        route,
+                        admitted,
+                        (head, body),
+                        &info,
+                        context,
+                    ))
+                    .await;
+                }
+                let request = (head, ClientBody::Streamed(body));
+                self.forward(permit, &admitted, request, &info, context).await.map(Served::App)
             }
             Outcome::Refused(refusal) => {
                 Box::pin(self.refuse(refusal, &access, &head, &info, context))
@@ -140,6 +140,21 @@ impl Gateway {
                     .map(Served::Own)
             }
         }
+    }
+
+    fn forward<'a>(
+        self: &'a Arc<Self>,
+        permit: Permit<'a>,
+        admitted: &'a Admitted,
+        (head, body): (Parts, ClientBody),
+        info: &'a RequestInfo,
+        context: &RequestContext<'_>,
+    ) -> impl Future<Output = Result<Response<Body>, Fault>> + use<'a> {
+        let identity =
+            admitted.principal.as_ref().map(|principal| forwarded_identity(principal, admitted.at));
+        let started = context.started;
+        let watch = move |stream| self.watch(admitted.clone(), stream, started);
+        self.proxy.forward(permit, head, body, info, identity, watch)
     }
 
     async fn serve_endpoint<'g>(
@@ -163,7 +178,11 @@ impl Gateway {
         if endpoint.is_json_only {
             context.page = None;
         }
-        let params = endpoint.read_params(&head, body).await?;
+        context.is_oauth_client = endpoint.is_for_oauth_clients;
+        if endpoint.is_for_oauth_clients && head.method == Method::OPTIONS {
+            return Ok(endpoints::preflight());
+        }
+        let (params, body) = endpoint.read_input(&head, body).await?;
         let principal = endpoint.identify(&self.services, &head, &info.host).await?;
         context.identified(principal.as_ref(), &head.headers);
         // A handler that was dropped halfway because its client left would leave a right password
@@ -175,7 +194,15 @@ impl Gateway {
             endpoint
                 .call(
                     handler,
-                    &EndpointRequest { services, head, info, params, rest_of_path, principal },
+                    &EndpointRequest {
+                        services,
+                        head,
+                        info,
+                        params,
+                        body,
+                        rest_of_path,
+                        principal,
+                    },
                 )
                 .await
         });

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use http::header::WWW_AUTHENTICATE;
+use http::StatusCode;
 use http::request::Parts;
-use http::{HeaderValue, StatusCode};
 use serde_json::json;
 use url::Url;
 
@@ -18,7 +17,7 @@ use crate::endpoints::{EndpointRequest, require_sign_in, step_up};
 use crate::identity::Identity;
 use crate::pages::{self, App, Denied};
 use crate::policy::{Assurance, Caller, Decision, Matches};
-use crate::request::{Fault, Params, Reply, RequestInfo, is_browser};
+use crate::request::{Fault, Params, Reply, RequestInfo};
 use crate::session::ActiveSession;
 
 /// For this long after a sign-in that was asked for a second factor, it is not asked again.
@@ -41,6 +40,7 @@ impl Gateway {
             head,
             info,
             params: Params::default(),
+            body: Default::default(),
             rest_of_path: "",
             principal,
         };
@@ -57,14 +57,7 @@ impl Gateway {
             }
             Refusal::SignIn => {
                 let request = request(None);
-                let mut reply = request.unauthenticated(&request.here());
-                // Some webhook senders give their password only when asked. A browser would show a dialog.
-                if !self.config.api_keys.is_empty() && !is_browser(&head.headers) {
-                    reply
-                        .headers_mut()
-                        .append(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"api\""));
-                }
-                Ok(reply)
+                Ok(request.unauthenticated(&request.here()))
             }
             Refusal::Deny(None, _) if is_page && self.is_front_page(head, info) => {
                 Ok(pages::redirect(&head.method, &self.config.endpoint("apps")))

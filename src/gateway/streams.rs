@@ -21,6 +21,7 @@ const CHECK_EVERY: Duration = Duration::from_millis(1500);
 const CHECK_DEADLINE: Duration = Duration::from_millis(3500);
 
 /// A request that was let in.
+#[derive(Clone)]
 pub struct Admitted {
     pub access: AccessRequest,
     /// `None` for a visitor.

@@ -60,6 +60,8 @@ pub fn pattern(text: &str) {
         };
         let route = crate::config::Route {
             app: None,
+            part_of: None,
+            mcp: None,
             rule,
             pattern: pattern.clone(),
             methods: Vec::new(),

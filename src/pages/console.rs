@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::grants::GrantRow;
 use super::view::{Page, pages};
 
 pages! {
@@ -9,6 +10,7 @@ pages! {
     UserPage<'_> => "console_user.html",
     LinkMade<'_> => "console_link.html",
     Sessions => "console_sessions.html",
+    Tokens => "console_tokens.html",
     Access<'_> => "console_access.html",
     Events => "console_events.html",
 }
@@ -43,7 +45,15 @@ pub struct UserPage<'a> {
     pub account: Option<UserRow>,
     /// `None` with cookie sessions, which cannot be listed.
     pub sessions: Option<Vec<SessionRow>>,
+    /// `None` unless the config has `tokens` or an `mcp` route.
+    pub grants: Option<Vec<GrantRow>>,
     pub is_self: bool,
+}
+
+#[derive(Serialize)]
+pub struct Tokens {
+    pub grants: Vec<GrantRow>,
+    pub next: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -77,6 +87,8 @@ pub struct Access<'a> {
     pub user: &'a str,
     pub url: &'a str,
     pub method: &'a str,
+    /// `None` unless the config has an `mcp` route.
+    pub tool: Option<&'a str>,
     pub from: &'a str,
     pub verdict: Option<Verdict>,
     pub error: Option<String>,

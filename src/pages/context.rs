@@ -77,5 +77,6 @@ notices! {
     PASSKEY_REMOVED: true, "That passkey is removed, and your other sessions have ended.";
     LAST_WAY_IN: false, "That is your last way to sign in. Add a password or a passkey first.";
     SAVED: true, "Done.";
+    GRANT_REVOKED: true, "Revoked. It can no longer act in your name.";
     SESSIONS_ENDED: true, "Done. Anyone who was using an ended session is signed out.";
 }

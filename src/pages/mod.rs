@@ -2,6 +2,7 @@
 
 pub mod console;
 mod context;
+pub mod grants;
 mod style;
 mod view;
 
@@ -40,6 +41,15 @@ const TEMPLATES: &[(&str, &str)] = templates![
     "console_events.html",
     "console_link.html",
     "console_sessions.html",
+    "console_tokens.html",
+    "grants.html",
+    "new_token.html",
+    "token_made.html",
+    "consent.html",
+    "client_mistake.html",
+    "device_code.html",
+    "device_approval.html",
+    "device_answered.html",
     "console_user.html",
     "console_users.html",
     "ask_for_mail.html",
@@ -84,6 +94,7 @@ impl Pages {
         );
         for templates in pages.custom.iter_mut().chain([&mut pages.built_in]) {
             templates.add_global("has_accounts", config.accounts.is_some());
+            templates.add_global("has_grants", config.has_grants());
         }
         if config.has_passkeys() {
             let with_passkeys =
@@ -214,6 +225,23 @@ impl Pages {
         reply.headers_mut().extend(fault.header.as_deref().cloned());
         reply
     }
+}
+
+/// An error in the form that OAuth clients read (RFC 6749 §5.2).
+pub fn oauth_error(fault: &Fault) -> Reply {
+    let code = match fault.code {
+        "bad_request" | "body_too_large" | "method_not_allowed" | "request_timeout" => {
+            "invalid_request"
+        }
+        "unavailable" | "too_many_attempts" => "temporarily_unavailable",
+        "internal" => "server_error",
+        code => code,
+    };
+    let description = fault.sentence.replace('’', "'");
+    let mut reply =
+        json(fault.status, &serde_json::json!({ "error": code, "error_description": description }));
+    reply.headers_mut().extend(fault.header.as_deref().cloned());
+    reply
 }
 
 /// Lets a page have this inline script or style sheet.

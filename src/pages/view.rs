@@ -244,6 +244,9 @@ pub struct Account<'a> {
     pub roles: Vec<&'a str>,
     /// `None` with cookie sessions, which cannot be listed.
     pub sessions: Option<Vec<SessionRow>>,
+    /// `None` unless the config has `tokens` or an `mcp` route.
+    pub grants: Option<Vec<super::grants::GrantRow>>,
+    pub may_make_token: bool,
     /// Present for a local account.
     pub security: Option<SignInMethods<'a>>,
 }

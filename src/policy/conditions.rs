@@ -48,21 +48,23 @@ impl<'a> Caller<'a> {
         }
     }
 
+    /// As a grant of the caller's would be.
+    pub fn without_sign_in_time(self) -> Self {
+        Self { signed_in: None, ..self }
+    }
+
     pub fn roles<'r>(
         self,
         roles: &'r [Arc<Role>],
     ) -> impl Iterator<Item = &'r str> + Clone + use<'a, 'r> {
-        // A role cannot name a path parameter, so any path will do.
-        let root = Reading { path: "/".into(), ignores_case: false };
         roles
             .iter()
-            .filter(move |role| self.meets(&role.condition, &root) == Some(true))
+            .filter(move |role| self.meets(&role.condition, &Reading::ROOT) == Some(true))
             .map(|role| role.name.as_str())
     }
 
     pub fn has_unknown_role(self, roles: &[Arc<Role>]) -> bool {
-        let root = Reading { path: "/".into(), ignores_case: false };
-        roles.iter().any(|role| self.meets(&role.condition, &root).is_none())
+        roles.iter().any(|role| self.meets(&role.condition, &Reading::ROOT).is_none())
     }
 
     /// `None` if it depends on an unknown claim.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use crate::config::{Allow, Route, Rule, Rules};
 
 pub use conditions::Caller;
-pub use readings::{BadPath, Reading};
+pub use readings::{BadPath, Reading, fold};
 use tree::Index;
 
 pub struct Policy {
@@ -37,6 +37,8 @@ pub struct Matches<'p, 'a> {
     rules: &'p Rules,
     literal: Match<'p, 'a>,
     others: Vec<Match<'p, 'a>>,
+    /// The MCP tool that the request calls.
+    pub tool: Option<&'a str>,
 }
 
 pub struct Match<'p, 'a> {
@@ -59,6 +61,17 @@ pub enum Decision<'p> {
 #[derive(Debug)]
 pub struct Permit<'p> {
     route: &'p Route,
+}
+
+impl Decision<'_> {
+    /// A refusal outranks a request to sign in. Of two alike, the first stays.
+    fn or_stricter(self, other: Self) -> Self {
+        match (&self, &other) {
+            (Self::Allow(_) | Self::SignIn(_), Self::Deny(_))
+            | (Self::Allow(_), Self::SignIn(_)) => other,
+            _ => self,
+        }
+    }
 }
 
 impl<'p> Permit<'p> {
@@ -91,7 +104,7 @@ impl Policy {
             }
         }
         let others = others.into_iter().map(|reading| self.look_up(&target, reading)).collect();
-        Ok(Matches { rules: &self.rules, literal, others })
+        Ok(Matches { rules: &self.rules, literal, others, tool: None })
     }
 
     /// Adds the readings of a WebDAV destination, which is `target.path`, to those of its request.
@@ -185,32 +198,61 @@ impl<'p, 'a> Matches<'p, 'a> {
         std::iter::once(&self.literal).chain(&self.others)
     }
 
-    /// Allows only if every reading does. A refusal outranks a request to sign in.
+    /// Allows only if every reading does.
     pub fn decide(&self, caller: Option<Caller<'_>>) -> Decision<'p> {
         let mut decision = self.decide_one(&self.literal, caller);
         for other in &self.others {
-            match (&decision, self.decide_one(other, caller)) {
-                (Decision::Deny(_), _) => break,
-                (_, stricter @ Decision::Deny(_))
-                | (Decision::Allow(_), stricter @ Decision::SignIn(_)) => {
-                    decision = stricter;
-                }
-                _ => {}
-            }
+            decision = decision.or_stricter(self.decide_one(other, caller));
         }
         decision
     }
 
     pub fn decide_one(&self, found: &Match<'p, '_>, caller: Option<Caller<'_>>) -> Decision<'p> {
         let Some(route) = found.route else { return Decision::Deny(None) };
-        match (&route.rule.allow, caller) {
+        let mut decision = self.decide_by(&route.rule, route, &found.reading, caller);
+        if self.tool.is_some() {
+            for rule in self.tool_rules(route) {
+                decision =
+                    decision.or_stricter(self.decide_by(rule, route, &found.reading, caller));
+            }
+        }
+        decision
+    }
+
+    /// The route's rules for the tool that is called: the first that matches its name, and the
+    /// first that does for a server which ignores case.
+    pub fn tool_rules(&self, route: &'p Route) -> Vec<&'p Rule> {
+        let (Some(tool), Some(mcp)) = (self.tool, &route.mcp) else { return Vec::new() };
+        let first =
+            |spell: fn(&str) -> String| mcp.tools.iter().find(|rule| rule.matches(tool, spell));
+        let mut rules: Vec<_> = [first(str::to_owned), first(fold)]
+            .into_iter()
+            .flatten()
+            .map(|tool| &tool.rule)
+            .collect();
+        rules.dedup_by(|one, other| std::ptr::eq(*one, *other));
+        rules
+    }
+
+    pub fn has_tool_rules(&self) -> bool {
+        self.iter().any(|found| found.route.is_some_and(Route::has_tool_rules))
+    }
+
+    fn decide_by(
+        &self,
+        own: &'p Rule,
+        route: &'p Route,
+        reading: &Reading<'_>,
+        caller: Option<Caller<'_>>,
+    ) -> Decision<'p> {
+        match (&own.allow, caller) {
             (Allow::Anyone, _) => Decision::Allow(Permit { route }),
-            (Allow::Nobody, _) => Decision::Deny(Some(&route.rule)),
-            (_, None) => Decision::SignIn(&route.rule),
+            (Allow::Nobody, _) => Decision::Deny(Some(own)),
+            (_, None) => Decision::SignIn(own),
             (_, Some(caller)) => {
                 let mut decision = Decision::Allow(Permit { route });
-                for rule in self.rules.require.iter().chain([&route.rule]) {
-                    match caller.passes(&rule.allow, &found.reading) {
+                for rule in self.rules.require.iter().chain([own]) {
+                    match caller.passes(&rule.allow, reading) {
                         Some(true) => {}
                         Some(false) => return Decision::Deny(Some(rule)),
                         None => decision = Decision::SignIn(rule),
@@ -239,12 +281,19 @@ impl<'p, 'a> Matches<'p, 'a> {
 
 /// Whether a caller passes a rule that belongs to no route, and every requirement.
 pub fn admits(rules: &Rules, rule: &Rule, caller: Caller<'_>) -> bool {
-    let no_path = Reading { path: "/".into(), ignores_case: false };
     rules
         .require
         .iter()
         .chain([rule])
-        .all(|rule| caller.passes(&rule.allow, &no_path) == Some(true))
+        .all(|rule| caller.passes(&rule.allow, &Reading::ROOT) == Some(true))
+}
+
+/// Whether a route admits a caller on some path. Where that depends on the path, it is taken to.
+pub fn may_admit(rules: &Rules, route: &Route, caller: Caller<'_>) -> bool {
+    let depends_on_path = route.admits_some() && route.pattern.params().next().is_some();
+    matches!(route.rule.allow, Allow::Anyone)
+        || depends_on_path
+        || admits(rules, &route.rule, caller)
 }
 
 /// What a sign-in can be asked to prove beyond who someone is.

@@ -123,6 +123,11 @@ pub fn destination_paths(destination: &str) -> Vec<&str> {
     [destination].into_iter().chain(ends.map(cut_at)).collect()
 }
 
+impl Reading<'static> {
+    /// For a condition that belongs to no route, and so names no part of a path.
+    pub const ROOT: Self = Self { path: Cow::Borrowed("/"), ignores_case: false };
+}
+
 impl Reading<'_> {
     /// Without `base` if it starts with that, and else with it.
     pub fn with_or_without(&self, base: &str) -> Reading<'static> {

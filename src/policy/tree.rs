@@ -141,6 +141,6 @@ impl Search<'_> {
 fn applies(route: &Route, target: &Target<'_, '_>) -> bool {
     (route.methods.is_empty()
         || route.methods.iter().any(|method| method.as_str().eq_ignore_ascii_case(target.method)))
-        && (route.hosts.is_empty() || route.hosts.iter().any(|host| host.matches(target.host)))
+        && route.is_on(target.host)
         && (route.from.is_empty() || crate::request::is_within(target.client, &route.from))
 }

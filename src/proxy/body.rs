@@ -14,6 +14,8 @@ use super::watched::{Broken, Watched};
 pub enum Body {
     Own(Bytes),
     App(Watched<PooledBody>),
+    /// The app's body, changed on its way.
+    Rewritten(Pin<Box<dyn HttpBody<Data = Bytes, Error = BodyError> + Send>>),
 }
 
 impl HttpBody for Body {
@@ -25,6 +27,7 @@ impl HttpBody for Body {
             Self::Own(bytes) => {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
+            Self::Rewritten(body) => body.as_mut().poll_frame(cx),
             Self::App(body) => body.poll_frame(cx).map_err(|broken| match broken {
                 Broken::AccessEnded => "the caller's session ended".into(),
                 Broken::Failed(error) => error.into(),
@@ -36,6 +39,7 @@ impl HttpBody for Body {
         match self {
             Self::Own(bytes) => bytes.is_empty(),
             Self::App(body) => body.is_end_stream(),
+            Self::Rewritten(body) => body.is_end_stream(),
         }
     }
 
@@ -43,6 +47,7 @@ impl HttpBody for Body {
         match self {
             Self::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::App(body) => body.size_hint(),
+            Self::Rewritten(body) => body.size_hint(),
         }
     }
 }

@@ -37,7 +37,8 @@ pub use connect::BUFFER_BYTES;
 use connection_auth::Sender;
 use exchange::Protocol;
 pub use forwarded_identity::ForwardedIdentity;
-use framing::{check_framing, label_transfer_codings};
+pub use framing::check_framing;
+use framing::label_transfer_codings;
 use identity_headers::IdentityHeaders;
 use pool::Pool;
 pub use prefix::add_slash_to_bare_prefix;
@@ -45,6 +46,7 @@ use prefix::{App, add_prefix_to_locations};
 use scrub::Scrubber;
 use spelling::{SOAP_ACTION, irregular_spellings};
 use upload::RequestBody;
+pub use upload::{BodyError, ClientBody};
 pub use watched::{AccessWatch, Stream, StreamEnd};
 use watched::{ClientActivity, Watched};
 
@@ -68,12 +70,12 @@ impl Proxy {
         }
     }
 
-    /// `cutoff` is called only for what may last: a slow answer, a tunnel, or a body that is not small.
+    /// `watch` is called only for what may last: a slow answer, a tunnel, or a body that is not small.
     pub async fn forward(
         &self,
         permit: Permit<'_>,
         mut head: Parts,
-        body: Incoming,
+        body: ClientBody,
         info: &RequestInfo,
         identity: Option<ForwardedIdentity<'_>>,
         watch: impl Fn(Stream) -> AccessWatch,

@@ -16,11 +16,48 @@ use crate::request::Fault;
 pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
 pub type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
+/// The body as the client sends it, or as the gateway has read it in full.
+pub enum ClientBody {
+    Streamed(Incoming),
+    Read(Bytes),
+}
+
+impl Body for ClientBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        match &mut *self {
+            Self::Streamed(body) => Pin::new(body).poll_frame(cx),
+            Self::Read(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Streamed(body) => body.is_end_stream(),
+            Self::Read(bytes) => bytes.is_empty(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Streamed(body) => body.size_hint(),
+            Self::Read(bytes) => SizeHint::with_exact(bytes.len() as u64),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct RequestBody(Option<Box<Upload>>);
 
 struct Upload {
-    body: Watched<Incoming>,
+    body: Watched<ClientBody>,
     bytes_left: u64,
     scrubber: Arc<Scrubber>,
     progress: Arc<Mutex<Progress>>,
@@ -36,7 +73,7 @@ pub struct Progress {
 
 impl RequestBody {
     pub fn new(
-        body: Incoming,
+        body: ClientBody,
         limit: Option<u64>,
         scrubber: &Arc<Scrubber>,
         watch: impl FnOnce(Stream) -> AccessWatch,

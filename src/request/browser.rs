@@ -23,26 +23,36 @@ pub fn is_navigation(headers: &HeaderMap) -> bool {
     }
 }
 
-pub fn is_browser(headers: &HeaderMap) -> bool {
-    headers.contains_key(SEC_FETCH_SITE)
-        || headers
-            .get(header::USER_AGENT)
-            .is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"))
+/// Some WebDAV clients call themselves Mozilla too.
+pub fn is_browser(head: &Parts) -> bool {
+    let agent = head.headers.get(header::USER_AGENT);
+    head.headers.contains_key(SEC_FETCH_SITE)
+        || head.method != "PROPFIND"
+            && agent.is_some_and(|agent| agent.as_bytes().starts_with(b"Mozilla/"))
+}
+
+/// Whether nothing but its `Accept` header suggests that a person will see the answer.
+pub fn is_program(head: &Parts) -> bool {
+    !is_browser(head) && !head.headers.contains_key(SEC_FETCH_MODE)
+}
+
+/// Front proxies leave `Upgrade` out of their checks.
+pub fn is_upgrade(head: &Parts) -> bool {
+    head.headers.contains_key(header::UPGRADE)
+        || head.headers.contains_key(header::SEC_WEBSOCKET_VERSION)
 }
 
 /// A WebSocket handshake counts: it is a GET, but the same-origin policy does not cover it.
 pub fn is_write(head: &Parts) -> bool {
-    !matches!(head.method, Method::GET | Method::HEAD | Method::OPTIONS)
-        || head.headers.contains_key(header::UPGRADE)
-        // Front proxies leave `Upgrade` out of their checks.
-        || head.headers.contains_key(header::SEC_WEBSOCKET_VERSION)
+    !matches!(head.method, Method::GET | Method::HEAD | Method::OPTIONS) || is_upgrade(head)
 }
 
 /// The method that a CORS preflight asks about, if the request is one.
 pub fn preflight_method(head: &Parts) -> Option<&str> {
-    let has = |name| head.headers.contains_key(name);
-    let is_handshake = has(header::UPGRADE) || has(header::SEC_WEBSOCKET_VERSION);
-    if head.method != Method::OPTIONS || !has(header::ORIGIN) || is_handshake {
+    if head.method != Method::OPTIONS
+        || !head.headers.contains_key(header::ORIGIN)
+        || is_upgrade(head)
+    {
         return None;
     }
     let asked = head.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?;
@@ -88,7 +98,8 @@ impl Initiator {
     }
 }
 
-fn stated_origin(headers: &HeaderMap) -> Option<Origin> {
+/// `None` if `Origin` is missing, `null`, or has different values.
+pub fn stated_origin(headers: &HeaderMap) -> Option<Origin> {
     let mut origins = headers.get_all(header::ORIGIN).iter().map(|value| origin(value.as_bytes()));
     let first = origins.next()??;
     origins.all(|other| other.as_ref() == Some(&first)).then_some(first)

@@ -109,16 +109,28 @@ impl Fault {
     }
 
     pub fn bad_credential() -> Self {
-        Self::new(
-            StatusCode::UNAUTHORIZED,
-            "unauthenticated",
-            "Not signed in",
-            "The key or token that was sent is not valid.",
-        )
-        .with_header(
+        Self::bad_token("The key or token that was sent is not valid.")
+    }
+
+    /// RFC 6750 §3.1.
+    pub fn out_of_scope(sentence: &'static str) -> Self {
+        Self { code: "insufficient_scope", ..Self::forbidden(sentence) }.with_header(
             header::WWW_AUTHENTICATE,
-            HeaderValue::from_static("Bearer error=\"invalid_token\""),
+            HeaderValue::from_static("Bearer error=\"insufficient_scope\""),
         )
+    }
+
+    /// An error of the authorization server, with its name from RFC 6749 §5.2 or a later RFC.
+    pub fn oauth(code: &'static str, sentence: impl Into<Sentence>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, "This app can’t be connected", sentence)
+    }
+
+    pub fn bad_token(sentence: impl Into<Sentence>) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "unauthenticated", "Not signed in", sentence)
+            .with_header(
+                header::WWW_AUTHENTICATE,
+                HeaderValue::from_static("Bearer error=\"invalid_token\""),
+            )
     }
 
     pub fn forbidden(sentence: impl Into<Sentence>) -> Self {

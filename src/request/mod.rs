@@ -1,5 +1,6 @@
 //! What Doorward knows about a request once it is parsed, and the ways a request can fail.
 
+mod body;
 mod browser;
 mod destination;
 mod fault;
@@ -17,7 +18,11 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use ipnet::IpNet;
 
-pub use browser::{Initiator, is_browser, is_navigation, is_write, preflight_method};
+pub use body::read_body;
+pub use browser::{
+    Initiator, is_browser, is_navigation, is_program, is_upgrade, is_write, preflight_method,
+    stated_origin,
+};
 pub use destination::{DESTINATION, Destination};
 pub use fault::{Fault, causes};
 pub use forwarded::{X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, client_text, is_within};
@@ -27,6 +32,8 @@ pub use origin::{Host, HostPattern, Origin, Scheme, is_loopback, unbracketed};
 pub use params::{Params, with_query};
 
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
+
+pub const X_DOORWARD_TOKEN: HeaderName = HeaderName::from_static("x-doorward-token");
 
 /// An answer of Doorward's own.
 pub type Reply = Response<Bytes>;
@@ -144,6 +151,15 @@ pub fn credentials_of<'v>(value: &'v [u8], scheme: &str) -> Option<&'v [u8]> {
     let (given, rest) = value.split_at_checked(scheme.len())?;
     (given.eq_ignore_ascii_case(scheme.as_bytes()) && rest.starts_with(b" "))
         .then(|| rest.trim_ascii())
+}
+
+/// The user name and the password in the value of an `Authorization` header.
+pub fn basic_credentials(value: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+    use base64::Engine;
+    let pair =
+        base64::engine::general_purpose::STANDARD.decode(credentials_of(value, "basic")?).ok()?;
+    let colon = pair.iter().position(|&byte| byte == b':')?;
+    Some((pair[..colon].into(), pair[colon + 1..].into()))
 }
 
 /// gRPC itself, and not gRPC-Web, which is ordinary HTTP.

@@ -33,6 +33,7 @@ impl Sessions {
             device: self.backend.store().map(|_| Device::new(request, client)),
             ..session
         };
+        self.note_latest_claims(&session).await?;
         let (_, lines) = self.issue(&session, request).await?;
         self.end_replaced(request, &session.identity.user()).await?;
         Ok(lines)

@@ -18,6 +18,7 @@ mod host_cookie;
 mod issue;
 mod kept_claims;
 mod opened;
+mod owners;
 mod record;
 mod refresh;
 mod revocations;
@@ -36,6 +37,7 @@ pub use cookies::{Cookies, MAX_PARTS, pairs as cookie_pairs};
 pub use device::Device;
 pub use header_cache::{Assertion, HeaderCache};
 pub use kept_claims::{ACCESS_TOKEN_CLAIMS, KeptClaims};
+pub use owners::Standing;
 pub use record::{ClaimSources, ProviderTokens, Refresh, Scope, Session};
 use refresh::RefreshAttempts;
 pub use refresh::{Outage, RefreshOutcome, Refresher};
@@ -55,6 +57,7 @@ pub struct Sessions {
     memory: SessionMemory,
     accounts: Option<Arc<Accounts>>,
     refresher: Option<Arc<dyn Refresher>>,
+    claims_sealer: std::sync::OnceLock<Sealer>,
 }
 
 pub struct SessionPage {
@@ -118,6 +121,7 @@ impl Sessions {
             memory,
             accounts: None,
             refresher: None,
+            claims_sealer: Default::default(),
         }
     }
 

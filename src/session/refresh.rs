@@ -211,7 +211,8 @@ impl Sessions {
             RefreshOutcome::Ended(cause) => return self.end_at_refresh(&opened, &cause).await,
             RefreshOutcome::Failed(outage) => return Err(outage),
         };
-        match self.backend.save_refreshed(&opened, session).await {
+        match self.backend.save_refreshed(&opened, session.clone()).await {
+            Ok(()) if result.is_ok() => Ok(self.note_latest_claims(&session).await?),
             Ok(()) => result,
             Err(SaveError::Store(error)) => Err(error.into()),
             Err(SaveError::TooLarge) => {

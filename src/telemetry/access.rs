@@ -40,6 +40,10 @@ pub struct Access<'a> {
     pub status: u16,
     pub elapsed: Duration,
     pub user: Option<&'a str>,
+    /// The id of the grant that the caller came with.
+    pub grant: Option<&'a str>,
+    /// The MCP tool that is called.
+    pub tool: Option<&'a str>,
     pub rule: Option<&'a str>,
     pub decision: DecisionLabel,
     pub traceparent: Option<&'a str>,
@@ -60,6 +64,8 @@ impl Access<'_> {
                 .text("decision", self.decision.as_str())
                 .maybe("rule", self.rule)
                 .maybe("user", self.user)
+                .maybe("grant", self.grant)
+                .maybe("tool", self.tool)
                 .text("client", &crate::request::client_text(self.client))
                 .number("duration_ms", format_args!("{}.{:03}", micros / 1000, micros % 1000))
                 .text("request_id", self.id)

@@ -88,6 +88,10 @@ events! {
     ADDRESS_CHANGED: Change, "address_changed", "an address was changed";
     SECOND_FACTOR_RESET: Change, "second_factor_reset", "the second factors were reset";
     SESSIONS_REVOKED: Change, "sessions_revoked", "sessions were ended by an administrator";
+    GRANT_CREATED: Change, "grant_created", "a token was made or a program was approved";
+    GRANT_REVOKED: Change, "grant_revoked", "a token or a program's access was revoked";
+    GRANT_REUSED: Change, "grant_reused", "a used code or refresh token came again, so its grant was revoked";
+    WRONG_DEVICE_CODE: Attempt, "wrong_device_code", "a terminal's code was refused";
 }
 
 impl SecurityEvent {
@@ -104,6 +108,17 @@ impl SecurityEvent {
         keep_unsaved(RecordedEvent {
             detail: link.map(From::from),
             ..self.recorded(user, Some(&client))
+        });
+    }
+
+    /// `grant` is its id, and `name` what its owner or client calls it.
+    pub fn log_with_grant(self, request: &RequestInfo, user: &str, grant: &str, name: &str) {
+        let (client, request_id) = (crate::request::client_text(request.client), request.id_text());
+        super::metrics::SECURITY_EVENTS.count([self.name]);
+        tracing::info!(event = self.name, user, grant, name, %client, request_id, "{}", self.message);
+        keep_unsaved(RecordedEvent {
+            detail: Some(format!("{name} ({grant})")),
+            ..self.recorded(Some(user), Some(&client))
         });
     }
 

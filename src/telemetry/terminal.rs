@@ -76,7 +76,8 @@ pub fn request_line(out: &mut Vec<u8>, access: &Access<'_>) {
     let mut path: String = access.path.chars().take(MAX_PATH_CHARS).collect();
     path.extend((path.len() < access.path.len()).then_some('…'));
     let user = access.user.map_or(String::new(), |user| format!(" {}", name_of(user)));
-    let text = format!(" {} {}{path}{user} ", access.method, access.host.unwrap_or_default());
+    let tool = access.tool.map_or(String::new(), |tool| format!(" tool {tool}"));
+    let text = format!(" {} {}{path}{tool}{user} ", access.method, access.host.unwrap_or_default());
     // Nothing that a client sends may reach the terminal as an escape code.
     out.extend(text.escape_debug().to_string().bytes());
     let mut detail = format!("{}ms", access.elapsed.as_millis());

@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 
 use super::authentication::{Authentication, AuthnError, Method};
 use super::rate_limit::{Limit, RateLimiter};
+use crate::claims::standard_claims;
 use crate::clock::Clock;
 use crate::config::{Config, LdapConfig};
 use crate::identity::{Email, Identity};
@@ -143,16 +144,12 @@ impl Directory {
     fn identity(&self, entry: Entry, groups: Vec<String>) -> Identity {
         let Entry { subject, username, emails, name, .. } = entry;
         let email = emails.into_iter().next();
-        let claims = [
-            ("sub", Some(&*subject)),
-            ("email", email.as_ref().map(Email::as_str)),
-            ("preferred_username", username.as_deref()),
-            ("name", name.as_deref()),
-        ];
-        let claims = claims
-            .into_iter()
-            .filter_map(|(name, value)| Some((name.into(), value?.into())))
-            .collect();
+        let claims = standard_claims(
+            &subject,
+            email.as_ref().map(Email::as_str),
+            name.as_deref(),
+            username.as_deref(),
+        );
         Identity {
             provider: self.id.clone(),
             subject,

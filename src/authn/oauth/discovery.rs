@@ -14,12 +14,14 @@ pub struct Metadata {
     pub jwks: Option<Url>,
     pub logout: Option<Url>,
     pub revoke: Option<Url>,
+    pub introspect: Option<Url>,
     /// Whether callbacks carry `iss` (RFC 9207).
     pub promises_iss: bool,
     pub takes_only_post_auth: bool,
-    /// The two endpoints as the provider itself names them, for the `aud` of a client assertion.
+    /// These endpoints as the provider itself names them, for the `aud` of a client assertion.
     pub stated_token: String,
     pub stated_revoke: String,
+    pub stated_introspect: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -31,6 +33,7 @@ struct Document {
     jwks_uri: Option<String>,
     end_session_endpoint: Option<String>,
     revocation_endpoint: Option<String>,
+    introspection_endpoint: Option<String>,
     authorization_response_iss_parameter_supported: Option<bool>,
     token_endpoint_auth_methods_supported: Option<Vec<String>>,
 }
@@ -47,7 +50,7 @@ pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failur
         )?;
         found = document.endpoints(url);
     }
-    let Endpoints { authorize, token, userinfo, jwks, logout, revoke } =
+    let Endpoints { authorize, token, userinfo, jwks, logout, revoke, introspect } =
         config.endpoints.clone().or(found);
     let methods = document.token_endpoint_auth_methods_supported.unwrap_or_default();
     let takes = |method| methods.iter().any(|offered| offered == method);
@@ -58,6 +61,11 @@ pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failur
             .revocation_endpoint
             .or(revoke.as_ref().map(Url::to_string))
             .unwrap_or_default(),
+        stated_introspect: document
+            .introspection_endpoint
+            .or(introspect.as_ref().map(Url::to_string))
+            .unwrap_or_default(),
+        introspect,
         authorize: authorize
             .ok_or_else(|| invalid("the metadata has no usable authorization_endpoint"))?,
         promises_iss: document.authorization_response_iss_parameter_supported == Some(true),
@@ -107,6 +115,7 @@ impl Document {
             userinfo: moved(&self.userinfo_endpoint, &issuer, source),
             jwks: moved(&self.jwks_uri, &issuer, source),
             revoke: moved(&self.revocation_endpoint, &issuer, source),
+            introspect: moved(&self.introspection_endpoint, &issuer, source),
         }
     }
 }

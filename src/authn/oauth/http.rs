@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, header};
+use http::{HeaderMap, Request, Response, StatusCode, header};
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
 use url::Url;
@@ -83,13 +83,7 @@ impl Http {
     /// The client reads `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY` by itself.
     fn client(&self) -> Result<&reqwest::Client, Failure> {
         let client = self.client.get_or_init(|| {
-            reqwest::Client::builder()
-                .tls_backend_preconfigured(crate::tls::client(&self.ca).with_no_client_auth())
-                .redirect(reqwest::redirect::Policy::none())
-                .user_agent(HeaderValue::from_static(concat!(
-                    "doorward/",
-                    env!("CARGO_PKG_VERSION")
-                )))
+            crate::tls::http_client(&self.ca)
                 .timeout(DEADLINE)
                 // A code or refresh token cannot be sent again if an idle connection closes under it.
                 .pool_idle_timeout(Duration::from_secs(2))

@@ -12,6 +12,7 @@ mod facebook;
 mod failure;
 mod github;
 mod http;
+mod introspection;
 mod jwk;
 mod jwt;
 mod keys;

@@ -87,7 +87,22 @@ impl Provider {
         url: &Url,
         token: &Secret,
     ) -> Result<(), Failure> {
-        let mut form = vec![("token", token.expose()), ("token_type_hint", "refresh_token")];
+        let form = [("token", token.expose()), ("token_type_hint", "refresh_token")];
+        match self.post_as_client(metadata, url, &metadata.stated_revoke, &form).await?.status() {
+            status if status.is_success() => Ok(()),
+            status => Err(invalid(format!("the revocation endpoint answered {status}"))),
+        }
+    }
+
+    /// Posts a form with the client's credentials. `stated` is `url` as the provider names it.
+    pub(super) async fn post_as_client(
+        &self,
+        metadata: &Metadata,
+        url: &Url,
+        stated: &str,
+        form: &[(&str, &str)],
+    ) -> Result<HttpResponse, Failure> {
+        let mut form = form.to_vec();
         let mut request = http::Request::post(url.as_str())
             .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
         let id = self.config.client_id.as_str();
@@ -104,19 +119,8 @@ impl Provider {
             .extend_pairs(form)
             .finish()
             .into_bytes();
-        let request = request
-            .body(body)
-            .map_err(|_| invalid("the revocation endpoint's URL is not valid"))?;
-        match self
-            .documents
-            .http
-            .send(self.with_assertion(request, metadata, &metadata.stated_revoke)?)
-            .await?
-            .status()
-        {
-            status if status.is_success() => Ok(()),
-            status => Err(invalid(format!("the revocation endpoint answered {status}"))),
-        }
+        let request = request.body(body).map_err(|_| invalid("an endpoint's URL is not valid"))?;
+        self.documents.http.send(self.with_assertion(request, metadata, stated)?).await
     }
 
     fn client(&self, metadata: &Metadata) -> Client {

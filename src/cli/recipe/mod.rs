@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::healthcheck::reachable;
 use super::{ConfigSource, Failed, Outcome, failed, print};
-use crate::config::{Config, Front};
+use crate::config::{Config, Front, RESOURCE_METADATA, SERVER_METADATA};
 use crate::request::{HostPattern, Scheme};
 use crate::session::{Cookies, MAX_PARTS};
 
@@ -45,8 +45,7 @@ struct Recipe<'a> {
     port: u16,
     doorward: Address,
     prefix: &'a str,
-    /// Those outside the prefix.
-    callbacks: Vec<&'a str>,
+
     /// With a capital at the start of each word, as Caddy needs them.
     headers: Vec<String>,
     cookies: Vec<String>,
@@ -59,6 +58,10 @@ struct Site {
     host: String,
     /// The other sites that this wildcard would match too.
     except: Vec<String>,
+    /// The paths outside the prefix that Doorward answers itself.
+    own_paths: Vec<String>,
+    /// The same for paths that start with one of these.
+    own_prefixes: Vec<&'static str>,
     app: Address,
 }
 
@@ -81,7 +84,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
         .render_str(template, minijinja::value::Serde(recipe(&config, options)?))
         .map_err(failed)?;
     print(format_args!(
-        "# From `doorward recipe {name}`. Print it again when hosts, headers or the cookie's name change."
+        "# From `doorward recipe {name}`. Print it again when hosts, headers, tokens, mcp or the cookie's name change."
     ))?;
     if config.public_url.scheme == Scheme::Https {
         print("# It serves plain HTTP and `public_url` is https, so add TLS as you usually do.")?;
@@ -95,7 +98,9 @@ fn recipe<'a>(config: &'a Config, options: &Options) -> Result<Recipe<'a>, Faile
         .iter()
         .map(HeaderName::as_str)
         .filter(|name| !CREDENTIALS.contains(name));
-    let headers = own.chain(CREDENTIALS).map(|name| Ok(capitalised(plain(name, "-_")?)));
+    let token = config.has_grants().then_some("x-doorward-token");
+    let headers =
+        own.chain(CREDENTIALS).chain(token).map(|name| Ok(capitalised(plain(name, "-_")?)));
     let callbacks = config
         .providers
         .iter()
@@ -111,7 +116,21 @@ fn recipe<'a>(config: &'a Config, options: &Options) -> Result<Recipe<'a>, Faile
             *other != host && host.matches(&other.example()) && !other.matches(&host.example())
         };
         let except = hosts.iter().filter(is_inside).map(ToString::to_string).collect();
+        let mut own_paths: Vec<String> = callbacks
+            .iter()
+            .map(|path| plain(path, "-_./~").map(From::from))
+            .collect::<Result<_, _>>()?;
+        if config.has_grants() && host.example() == config.public_url.host {
+            own_paths.push(format!("{SERVER_METADATA}{}", config.base_path));
+        }
+        let has_mcp = config
+            .rules
+            .routes
+            .iter()
+            .any(|route| route.mcp.is_some() && route.is_on(&host.example()));
         Ok(Site {
+            own_paths,
+            own_prefixes: has_mcp.then_some(RESOURCE_METADATA).into_iter().collect(),
             host: host.to_string(),
             except,
             app: app_of(host, config)?.unwrap_or_else(|| options.app.clone()),
@@ -128,10 +147,7 @@ fn recipe<'a>(config: &'a Config, options: &Options) -> Result<Recipe<'a>, Faile
             .clone()
             .map_or_else(|| Address::of(reachable(config.listen)), Ok)?,
         prefix: plain(&config.prefix, "-_./~")?,
-        callbacks: callbacks
-            .into_iter()
-            .map(|path| plain(path, "-_./~"))
-            .collect::<Result<_, _>>()?,
+
         headers: headers.collect::<Result<_, Failed>>()?,
         cookies: [cookie.into()]
             .into_iter()

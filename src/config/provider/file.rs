@@ -78,7 +78,7 @@ pub struct ProviderFile {
     pub claims: ClaimMapFile,
     /// `acr` values that count as a second factor. They are asked for when a route needs one.
     pub mfa_acr: Option<List<String>>,
-    /// Also accept this issuer's JWTs as `Authorization: Bearer`.
+    /// Also accept this issuer's access tokens as `Authorization: Bearer`.
     pub bearer: Option<BearerFile>,
     /// Replaces the callback URL, which is `<public_url><prefix>/callback/<id>`.
     pub redirect_url: Option<At<Parsed<WebUrl>>>,
@@ -96,6 +96,8 @@ pub struct ProviderFile {
     pub logout_url: Url,
     /// The revocation endpoint.
     pub revoke_url: Url,
+    /// The introspection endpoint, for `bearer.introspect`.
+    pub introspect_url: Url,
     /// A PEM file with more certificate authorities to trust.
     pub ca: Option<At<String>>,
     /// Go on to the provider's logout at sign-out. Default: `true`.
@@ -159,6 +161,9 @@ pub struct ProviderFile {
 pub struct BearerFile {
     /// A token must be meant for one of these.
     pub audiences: List<String>,
+    /// Also accept opaque tokens, by asking the provider about them. Default: `false`.
+    #[serde(default)]
+    pub introspect: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
@@ -249,6 +254,7 @@ impl ProviderFile {
                 | "jwks_url"
                 | "mfa_acr"
                 | "bearer"
+                | "introspect_url"
                 | "nonce"
                 | "userinfo"
                 | "trusted_audiences"

@@ -61,6 +61,7 @@ pub struct OAuthConfig {
     pub mfa_acr: Vec<String>,
     /// Empty when bearer tokens are not accepted.
     pub bearer_audiences: Vec<String>,
+    pub introspects: bool,
     pub ca: Vec<CertificateDer<'static>>,
     pub logout: bool,
     pub frontchannel_logout: bool,
@@ -135,6 +136,7 @@ impl OAuthConfig {
             jwks: url(file.jwks_url),
             logout: url(file.logout_url),
             revoke: url(file.revoke_url),
+            introspect: url(file.introspect_url),
         }
         .or(preset.endpoints);
         let can_sign_in = endpoints.authorize.is_some() && endpoints.token.is_some();
@@ -198,6 +200,7 @@ impl OAuthConfig {
             form_post: file.response_mode == Some(ResponseMode::FormPost),
             trusted_audiences: file.trusted_audiences.map_or(Vec::new(), |values| values.0),
             trust_email: file.trust_email,
+            introspects: file.bearer.as_ref().is_some_and(|bearer| bearer.introspect),
             bearer_audiences: file.bearer.map_or(Vec::new(), |bearer| bearer.audiences.0),
             mfa_acr: file.mfa_acr.map_or(Vec::new(), |values| values.0),
             ca: file.ca.map_or(Vec::new(), |path| checker.certificates(&path)),

@@ -41,6 +41,7 @@ pub struct Endpoints {
     pub jwks: Option<Url>,
     pub logout: Option<Url>,
     pub revoke: Option<Url>,
+    pub introspect: Option<Url>,
 }
 
 impl Endpoints {
@@ -52,6 +53,7 @@ impl Endpoints {
             jwks: self.jwks.or(other.jwks),
             logout: self.logout.or(other.logout),
             revoke: self.revoke.or(other.revoke),
+            introspect: self.introspect.or(other.introspect),
         }
     }
 }

@@ -94,7 +94,10 @@ shapes! {
     [K, V: JsonSchema] Ordered<K, V>, |of| json_schema!({ "type": "object", "additionalProperties": of.subschema_for::<V>() });
     [T: JsonSchema] Nullable<T>, |of| json_schema!({ "nullable": true, "anyOf": [of.subschema_for::<T>(), { "type": "null" }] });
     [S: JsonSchema, L: JsonSchema] ShortOr<S, L>, |of| json_schema!({ "anyOf": [of.subschema_for::<S>(), of.subschema_for::<L>()] });
-    [T] Parsed<T>, |_of| json_schema!({ "type": "string", "title": kind_of::<T>() });
+    [T] Parsed<T>, |_of| match kind_of::<T>() {
+        "boolean" => json_schema!({ "type": "boolean" }),
+        kind => json_schema!({ "type": "string", "title": kind }),
+    };
     [] AddressesFile, |of| json_schema!({ "anyOf": [of.subschema_for::<List<String>>(), of.subschema_for::<AddressKeys>()] });
 }
 
@@ -103,6 +106,8 @@ fn kind_of<T>() -> &'static str {
     match std::any::type_name::<T>().rsplit("::").next().unwrap_or_default() {
         "Span" => "duration",
         "Size" => "size",
+        "Switch" => "boolean",
+        "Date" => "date",
         "Origin" | "PublicUrl" | "ServerUrl" | "WebUrl" => "URL",
         "Network" => "network",
         "Listen" => "address and port",

@@ -7,7 +7,7 @@ use crate::identity::Identity;
 use crate::pages::console::{Access, Verdict};
 use crate::request::{Fault, Reply};
 
-/// `console/access?user=&url=&method=&from=`.
+/// `console/access?user=&url=&method=&from=&tool=`.
 pub async fn ask(console: Console<'_>) -> Result<Reply, Fault> {
     let request = console.request;
     let [user, url, from] = ["user", "url", "from"].map(|name| request.param(name).trim());
@@ -22,7 +22,8 @@ pub async fn ask(console: Console<'_>) -> Result<Reply, Fault> {
     let (verdict, error) = outcome.map_or((None, None), |outcome| {
         outcome.map_or_else(|why| (None, Some(why)), |verdict| (Some(verdict), None))
     });
-    console.show(&Access { user, url, method, from, verdict, error })
+    let tool = request.config().has_mcp.then(|| request.param("tool"));
+    console.show(&Access { user, url, method, tool, from, verdict, error })
 }
 
 type Basis = &'static str;
@@ -77,8 +78,16 @@ impl Console<'_> {
             .transpose()?;
         // A fragment is never sent, and a URL that was copied may have one.
         let request = request.split('#').next().unwrap_or_default().parse()?;
-        let mut dry_run =
-            DryRun::new(&Case { request, from, destination: None, person: None }, config)?;
+        let mut dry_run = DryRun::new(
+            &Case {
+                request,
+                from,
+                destination: None,
+                tool: self.request.params.get("tool").map(From::from),
+                person: None,
+            },
+            config,
+        )?;
         dry_run.identity = identity;
         let (decision, why) = dry_run.outcome(config, admission);
         let no_sign_in = config

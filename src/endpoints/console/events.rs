@@ -16,8 +16,7 @@ pub async fn list(console: Console<'_>) -> Result<Reply, Fault> {
         .events
         .recent(if are_attempts { EventKind::Attempt } else { EventKind::Change })
         .await?;
-    let (skip, size) =
-        (request.param("skip").parse::<u32>().unwrap_or(0) as usize, usize::from(PAGE_SIZE));
+    let (skip, size) = (console.skip(), usize::from(PAGE_SIZE));
     let next = (all.len() > skip + size).then(|| {
         request.link(
             "console/events",

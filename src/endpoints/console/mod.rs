@@ -4,18 +4,20 @@
 pub mod access;
 pub mod events;
 pub mod sessions;
+pub mod tokens;
 pub mod users;
 
 use http::StatusCode;
 
+use super::gate::{lacking, pass_or_step_up};
 use super::owner::is_recent;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use super::sign_in::step_up;
+
 use crate::administration::{Actor, Administration, ChangeError};
 use crate::pages::Notice;
 use crate::policy::{self, Assurance};
-use crate::request::{Fault, Reply, client_text, is_navigation, with_query};
+use crate::request::{Fault, Reply, client_text, with_query};
 use crate::session::ActiveSession;
 
 const PAGE_SIZE: u16 = 50;
@@ -27,20 +29,19 @@ pub struct Console<'a> {
     administration: Administration<'a>,
 }
 
-/// Whether this session may open the console, as it is or after proving `more`.
-fn admits(request: &EndpointRequest<'_>, session: &ActiveSession, more: Assurance) -> bool {
-    let (config, now) = (request.config(), request.services.clock.now());
-    config.console.as_ref().is_some_and(|rule| {
-        policy::admits(&config.rules, rule, session.caller(now).having(more, now))
-    })
+/// `None` unless `console.allow` admits the session, as it is or after a step-up.
+fn lacking_for_console(
+    request: &EndpointRequest<'_>,
+    session: &ActiveSession,
+) -> Option<Assurance> {
+    let config = request.config();
+    let rule = config.console.as_ref()?;
+    lacking(request, session, |caller| policy::admits(&config.rules, rule, caller))
 }
 
 /// For a link on other pages.
 pub fn url_for(request: &EndpointRequest<'_>, session: &ActiveSession) -> Option<String> {
-    let may_open = [Assurance::default(), Assurance { fresh: true, mfa: true }]
-        .into_iter()
-        .any(|more| admits(request, session, more));
-    may_open.then(|| request.link("console", &[]))
+    lacking_for_console(request, session).map(|_| request.link("console", &[]))
 }
 
 impl<'a> Console<'a> {
@@ -49,8 +50,12 @@ impl<'a> Console<'a> {
     pub async fn open(request: &'a EndpointRequest<'a>) -> Result<Result<Self, Reply>, Fault> {
         let (session, config) = (request.signed_in()?, request.config());
         config.console.as_ref().ok_or_else(Fault::not_found)?;
-        if !admits(request, session, Assurance::default()) {
-            return Self::step_up_or_refuse(request, session).await.map(Err);
+        let refusal = Fault::forbidden("Your account may not use the console.")
+            .because("`console.allow` or `require` does not admit this user");
+        if let Err(sign_in_first) =
+            pass_or_step_up(request, lacking_for_console(request, session), refusal).await?
+        {
+            return Ok(Err(sign_in_first));
         }
         if request.is_post() && !is_recent(request, session) {
             let user = request.params.get("user").filter(|user| user.len() < 500);
@@ -66,26 +71,9 @@ impl<'a> Console<'a> {
         Ok(Ok(Self { request, session, administration: request.services.administration(actor) }))
     }
 
-    async fn step_up_or_refuse(
-        request: &EndpointRequest<'_>,
-        session: &ActiveSession,
-    ) -> Result<Reply, Fault> {
-        let needed = Assurance::STEP_UPS.into_iter().find(|more| admits(request, session, *more));
-        // A provider that has just ignored the request would do so again, without end.
-        let record = session.record();
-        let was_asked = record.asked != Assurance::default()
-            && request.services.clock.now().since(record.created).as_secs() < 60;
-        if let Some(needed) = needed
-            .filter(|_| !was_asked && !request.is_post() && is_navigation(&request.head.headers))
-            && let Some(reply) =
-                step_up(request, Assurance { mfa: needed.mfa || session.identity().mfa, ..needed })
-                    .await?
-        {
-            return Ok(reply);
-        }
-        let fault = Fault::forbidden("Your account may not use the console.")
-            .because("`console.allow` or `require` does not admit this user");
-        Err(fault.offer_sign_in(request.sign_in_url(&request.here(), true)))
+    /// How many entries earlier pages of a list have shown.
+    fn skip(&self) -> usize {
+        self.request.param("skip").parse::<u32>().unwrap_or(0) as usize
     }
 
     fn show(&self, page: &impl crate::pages::Page) -> Result<Reply, Fault> {

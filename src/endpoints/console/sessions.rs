@@ -9,8 +9,7 @@ use crate::session::Session;
 /// `console/sessions?skip=`.
 pub async fn list(console: Console<'_>) -> Result<Reply, Fault> {
     let request = console.request;
-    let (skip, size) =
-        (request.param("skip").parse::<u32>().unwrap_or(0) as usize, usize::from(PAGE_SIZE));
+    let (skip, size) = (console.skip(), usize::from(PAGE_SIZE));
     let page = request.services.sessions.page(skip, size).await?;
     let has_more = page.as_ref().is_some_and(|page| page.total > skip + size);
     console.show(&Sessions {

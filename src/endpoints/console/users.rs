@@ -53,7 +53,9 @@ pub async fn one(console: Console<'_>) -> Result<Reply, Fault> {
     }
     let sessions = request.services.sessions.list(Some(&user)).await?;
     let label = sessions.iter().flatten().last().map(|(_, session)| session.identity.label());
+    let grants = crate::endpoints::tokens::rows_of(request, &user).await?;
     console.show(&UserPage {
+        grants,
         account: account.as_ref().map(|account| console.row(account)),
         sessions: sessions.map(|listed| {
             listed
@@ -87,6 +89,9 @@ impl Console<'_> {
                 if let Some((key, _)) = own.iter().find(|(key, _)| key == request.param("end")) {
                     administration.end_session(key, Some(user)).await?;
                 }
+            }
+            ("", _) if request.has_param("revoke") => {
+                administration.revoke_grant(request.param("revoke")).await?;
             }
             ("disable", _) if user == self.session.user() => {
                 return Err(Fault::bad_request("You cannot disable your own account."));

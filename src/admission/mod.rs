@@ -2,6 +2,8 @@
 //! streams, `check` and `explain` all go through [`AdmissionControl::admit`]. It reads no body,
 //! clock or socket.
 
+mod restrictions;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -13,6 +15,8 @@ use crate::policy::{Caller, Decision, Matches, Policy, Target};
 use crate::request::{
     Destination, Fault, Host, Initiator, RequestInfo, is_write, preflight_method,
 };
+
+pub use restrictions::Restrictions;
 
 /// All that admission needs to know about a request. None of it depends on the config, so an open
 /// stream can be put to a later one.
@@ -27,6 +31,10 @@ pub struct AccessRequest {
     preflight_for: Option<Box<str>>,
     /// For a write or a WebSocket handshake, the page that made the browser send it.
     write_from: Option<Initiator>,
+    /// Whether a read-only token may send it.
+    only_reads: bool,
+    /// The MCP tool that it calls, once its body has been read.
+    pub tool: Option<String>,
 }
 
 /// A caller, and how they proved who they are.
@@ -35,11 +43,14 @@ pub enum Credential<'a> {
     /// A browser attaches a cookie even to requests that another site causes.
     Cookie(Caller<'a>),
     Header(Caller<'a>),
+    Grant(Caller<'a>, &'a Restrictions),
 }
 
 pub struct Admission<'p> {
     /// The route of the path as it is written.
     pub route: Option<&'p Route>,
+    /// The first `mcp` route that any reading of the path leads to.
+    pub mcp: Option<&'p Route>,
     pub decision: Decision<'p>,
     /// Whether the decision is about the caller. If not, it is about a visitor, and the app must
     /// not be given the identity.
@@ -56,7 +67,10 @@ pub struct AdmissionControl {
 
 impl AccessRequest {
     pub fn new(head: &Parts, info: &RequestInfo, has_body: bool) -> Result<Self, Fault> {
+        let is_write = is_write(head);
         Ok(Self {
+            tool: None,
+            only_reads: !is_write || restrictions::reads_only(head),
             destination: Destination::of(head)?.map(Box::new),
             method: head.method.clone(),
             uri: head.uri.clone(),
@@ -64,7 +78,7 @@ impl AccessRequest {
             client: info.client,
             // A browser's preflight has no body, and one with a body could be a request in disguise.
             preflight_for: if has_body { None } else { preflight_method(head).map(Box::from) },
-            write_from: is_write(head).then(|| Initiator::of(&head.headers, info)),
+            write_from: is_write.then(|| Initiator::of(&head.headers, info)),
         })
     }
 
@@ -78,6 +92,8 @@ impl AccessRequest {
             destination: None,
             preflight_for: None,
             write_from: None,
+            only_reads: true,
+            tool: None,
         })
     }
 }
@@ -105,6 +121,7 @@ impl AdmissionControl {
             let route = Some(permit.route());
             return Ok(Admission {
                 route,
+                mcp: None,
                 decision: Decision::Allow(permit),
                 is_identified: false,
                 obstacle: None,
@@ -123,12 +140,19 @@ impl AdmissionControl {
             Ok(Some(Credential::Cookie(caller) | Credential::Header(caller))) => {
                 (Some(caller), None)
             }
+            Ok(Some(Credential::Grant(caller, restrictions))) => {
+                match self.check_restrictions(restrictions, caller, request, &matches) {
+                    Ok(()) => (Some(caller), None),
+                    Err(fault) => (None, Some(fault.into())),
+                }
+            }
             Ok(None) => (None, None),
             Err(fault) => (None, Some(fault)),
         };
         let decision = matches.decide(caller);
         Ok(Admission {
             route: matches.route(),
+            mcp: matches.iter().filter_map(|found| found.route).find(|route| route.mcp.is_some()),
             decision,
             is_identified: caller.is_some(),
             obstacle,
@@ -139,6 +163,7 @@ impl AdmissionControl {
     pub fn matches<'a>(&self, request: &'a AccessRequest) -> Result<Matches<'_, 'a>, Fault> {
         let method = request.method.as_str();
         let mut matches = self.select(method, request)?;
+        matches.tool = request.tool.as_deref();
         if let Some(destination) = &request.destination {
             // Some servers ignore the destination's host, so it is looked up on both.
             let own_host = request.host.name();

@@ -1,0 +1,105 @@
+//! `doorward tokens`
+
+use serde_json::json;
+
+use super::{ConfigSource, Failed, Outcome, block_on, counted, failed, listing, print};
+use crate::administration::{Actor, Administration, ChangeError};
+use crate::endpoints::Services;
+use crate::grants::{Grants, Listed};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List personal tokens, signed-in terminals and MCP clients
+    List {
+        /// Only those of this user: <provider id>:<subject>, a verified address or a local user name
+        #[arg(long)]
+        user: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Revoke tokens; every replica refuses them within two seconds
+    #[group(required = true, multiple = false)]
+    Revoke {
+        /// All of this user: <provider id>:<subject>, a verified address or a local user name
+        #[arg(long)]
+        user: Option<String>,
+        /// One, by its id from `tokens list` or from the log
+        #[arg(long)]
+        id: Option<String>,
+    },
+}
+
+pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
+    let config = source.load()?;
+    block_on(async {
+        let services = Services::standalone(config.into());
+        let grants = services
+            .grants()
+            .ok_or_else(|| failed("this config has neither `tokens` nor an `mcp` route"))?;
+        let administration = services.administration(Actor::CommandLine);
+        let ids = match command {
+            Command::List { user, json } => {
+                return list(find(grants, &administration, user.as_deref()).await?, *json);
+            }
+            Command::Revoke { id: Some(id), .. } => vec![id.clone()],
+            Command::Revoke { user, .. } => find(grants, &administration, user.as_deref())
+                .await?
+                .into_iter()
+                .map(|listed| listed.grant.id)
+                .collect(),
+        };
+        let mut count = 0;
+        for id in ids {
+            count += usize::from(administration.revoke_grant(&id).await?);
+        }
+        match count {
+            0 => Err(failed("no such token; `doorward tokens list` shows the ids and users")),
+            _ => print(format_args!("{} revoked", counted(count, "token"))),
+        }
+    })
+}
+
+async fn find(
+    grants: &Grants,
+    administration: &Administration<'_>,
+    user: Option<&str>,
+) -> Result<Vec<Listed>, Failed> {
+    let Some(login) = user.filter(|user| !user.contains(':')) else {
+        return Ok(grants.list(user).await?);
+    };
+    let account = match administration.find(login).await {
+        Ok(account) => Some(administration.user(&account)),
+        Err(ChangeError::Refused(_)) => None,
+        Err(error) => return Err(error.into()),
+    };
+    let mut found = grants.list(None).await?;
+    found.retain(|Listed { grant, .. }| {
+        let email = grant.owner.identity.email.as_ref();
+        account == Some(grant.user())
+            || email.is_some_and(|own| own.as_str().eq_ignore_ascii_case(login))
+    });
+    Ok(found)
+}
+
+fn list(found: Vec<Listed>, json: bool) -> Outcome {
+    let rows = found.into_iter().map(|Listed { grant, expires, status }| {
+        json!({
+            "id": grant.id,
+            "kind": grant.kind,
+            "name": grant.name,
+            "user": grant.user(),
+            "email": grant.owner.identity.email,
+            "status": status,
+            "access": grant.restrictions.to_string(),
+            "created": grant.created.to_string(),
+            "last_used": grant.last_used.map(|at| at.to_string()),
+            "expires": expires.to_string(),
+        })
+    });
+    listing::show(
+        rows.collect(),
+        &["id", "kind", "name", "user", "email", "status", "last_used", "expires"],
+        json,
+    )
+}

@@ -1,0 +1,141 @@
+//! The further steps of a request to an MCP server: its origin, its message, the rules for the
+//! tool that it calls, and the list of tools in the answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::request::Parts;
+use http::{HeaderValue, header};
+use hyper::body::Incoming;
+
+use super::admit::{Outcome, Refusal, credential_of};
+use super::context::RequestContext;
+use super::streams::Admitted;
+use super::{Gateway, Served};
+use crate::config::Route;
+use crate::mcp::{Message, filter_tool_lists};
+use crate::policy::Decision;
+use crate::proxy::{ClientBody, check_framing};
+use crate::request::{Fault, RequestInfo, is_upgrade, read_body, stated_origin};
+use crate::session::{AccessError, Usage};
+use crate::telemetry::DecisionLabel;
+
+/// The default of `max_body` on these routes, and the limit of the official SDKs too.
+const MAX_MESSAGE_BYTES: u64 = 4 * 1024 * 1024;
+const MESSAGE_DEADLINE: Duration = Duration::from_secs(30);
+
+impl Gateway {
+    /// What the transport demands of every request, also under forward-auth.
+    pub(super) fn check_mcp_head(
+        &self,
+        route: &Route,
+        head: &Parts,
+        info: &RequestInfo,
+    ) -> Result<(), Fault> {
+        // After DNS rebinding, a foreign page's Origin equals the Host, so that is not enough.
+        let is_allowed = |origin| {
+            info.is_at(&origin) && self.config.is_own_host(&origin.host)
+                || origin == self.config.public_url
+                || self.config.trusted_origins.contains(&origin)
+        };
+        if head.headers.contains_key(header::ORIGIN)
+            && !route.cross_origin
+            && !stated_origin(&head.headers).is_some_and(is_allowed)
+        {
+            return Err(Fault::cross_origin());
+        }
+        let query = head.uri.query().unwrap_or_default();
+        if url::form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name == "access_token") {
+            return Err(Fault::bad_token(
+                "Send the token in the Authorization header, and not in the address.",
+            ));
+        }
+        Ok(())
+    }
+
+    /// For a request that the rules for paths have admitted.
+    pub(super) async fn forward_to_mcp_server<'g>(
+        self: &'g Arc<Self>,
+        route: &Route,
+        mut admitted: Admitted,
+        (mut head, body): (Parts, Incoming),
+        info: &RequestInfo,
+        context: &mut RequestContext<'g>,
+    ) -> Result<Served, Fault> {
+        context.decision = DecisionLabel::Error;
+        let has_tool_rules = self.services.admission.matches(&admitted.access)?.has_tool_rules();
+        if has_tool_rules && is_upgrade(&head) {
+            return Err(Fault::bad_request("Tools cannot be called over a WebSocket here."));
+        }
+        check_framing(&head.headers)?;
+        let limit = route.forwarding.max_body.unwrap_or(MAX_MESSAGE_BYTES);
+        let body =
+            read_body(body, limit.try_into().unwrap_or(usize::MAX), MESSAGE_DEADLINE).await?;
+        let message = match Message::parse(&head.headers, &body) {
+            Ok(message) => message,
+            Err(unreadable) => {
+                context.log_fault(
+                    &Fault::bad_request(unreadable.sentence).because(unreadable.sentence),
+                );
+                return Ok(Served::Own(unreadable.reply()));
+            }
+        };
+        context.tool.clone_from(&message.tool);
+        admitted.access.tool.clone_from(&message.tool);
+
+        // The body may have taken long, and the caller may have lost access meanwhile.
+        let (authenticator, now) = (&self.services.authenticator, self.services.clock.now());
+        let principal = match &admitted.principal {
+            Some(principal) => {
+                match authenticator.revalidate(principal, Usage::Inspection, now).await {
+                    Ok(principal) => Ok(Some(principal)),
+                    Err(AccessError::Ended(cause)) => {
+                        Err(Fault::bad_credential().because(cause).into())
+                    }
+                    Err(AccessError::Unavailable(fault)) => Err(fault.into()),
+                }
+            }
+            None => Ok(None),
+        };
+        let permit =
+            match self.admit(&admitted.access, principal, &head, info, admitted.at, context)? {
+                Outcome::Admitted(permit, principal) => {
+                    admitted.principal = principal;
+                    permit
+                }
+                Outcome::Refused(Refusal::Deny(rule, _)) => {
+                    return Ok(Served::Own(message.forbidden(rule.map(|rule| &*rule.name))));
+                }
+                Outcome::Refused(refusal) => {
+                    return self
+                        .refuse(refusal, &admitted.access, &head, info, context)
+                        .await
+                        .map(Served::Own);
+                }
+            };
+
+        let must_filter = has_tool_rules && message.may_get_tool_list();
+        if must_filter {
+            head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+        let response =
+            self.forward(permit, &admitted, (head, ClientBody::Read(body)), info, context).await?;
+        if !must_filter {
+            return Ok(Served::App(response));
+        }
+        let gateway = self.clone();
+        filter_tool_lists(
+            response,
+            Box::new(move |tool| gateway.newest().may_call(&admitted, tool)),
+        )
+        .map(Served::App)
+    }
+
+    fn may_call(&self, Admitted { access, principal, at }: &Admitted, tool: &str) -> bool {
+        let mut access = access.clone();
+        access.tool = Some(tool.into());
+        let credential = principal.as_ref().map(|principal| credential_of(principal, *at));
+        let admission = self.services.admission.admit(&access, Ok(credential));
+        admission.is_ok_and(|admission| matches!(admission.decision, Decision::Allow(_)))
+    }
+}
