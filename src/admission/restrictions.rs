@@ -39,6 +39,8 @@ pub fn reads_only(head: &Parts) -> bool {
     // `git clone` and `git fetch` send the list of what they want in a POST.
     let is_git_fetch = head.method == Method::POST
         && head.uri.path().ends_with("/git-upload-pack")
+        // With these, an app could take the path to end earlier.
+        && !head.uri.path().contains([';', '%'])
         && head.uri.query().is_none()
         && head
             .headers

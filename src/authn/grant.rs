@@ -3,9 +3,7 @@
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::grants::looks_like_token;
-use crate::request::{
-    Fault, X_API_KEY, X_DOORWARD_TOKEN, basic_credentials, credentials_of, single,
-};
+use crate::request::{Fault, X_API_KEY, X_DOORWARD_TOKEN, basic_credentials, single};
 use crate::secret::Secret;
 
 /// Every header that holds a token is removed, whether or not the token is valid, and also when
@@ -35,8 +33,5 @@ fn token_in(name: &HeaderName, value: &HeaderValue) -> Option<Secret> {
         basic_credentials(value)
             .and_then(|(user, password)| if_token(&password).or_else(|| if_token(&user)))
     };
-    if_token(
-        credentials_of(value, "bearer").or_else(|| credentials_of(value, "token")).unwrap_or(value),
-    )
-    .or_else(in_basic)
+    value.split(|byte| b" \t\"".contains(byte)).find_map(if_token).or_else(in_basic)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{ConfigSource, Failed, Outcome, block_on, failed, listing, print};
+use super::{ConfigSource, Failed, Outcome, block_on, counted, failed, listing, print};
 use crate::administration::{Actor, Administration};
 use crate::endpoints::Services;
 use crate::session::{Session, Sessions};
@@ -94,11 +94,21 @@ async fn revoke_user(administration: &Administration<'_>, user: &str) -> Outcome
         .collect();
     // Even with nothing listed, this user may hold a cookie from before the move to a store.
     users.extend(user.contains(':').then(|| user.into()));
+    let tokens = match administration.grants {
+        Some(grants) => super::tokens::find(grants, administration, Some(user)).await?,
+        None => Vec::new(),
+    };
+    users.extend(tokens.iter().map(|listed| listed.grant.user()));
     let mut count = 0;
     for user in users {
         count += administration.end_sessions_of(&user).await?;
     }
     match count {
+        _ if !tokens.is_empty() => print(format_args!(
+            "{} ended, {} revoked",
+            counted(count, "session"),
+            counted(tokens.len(), "token")
+        )),
         0 if user.contains(':') => print(
             "0 sessions ended; any cookie of this user from before the move to a store is now refused too",
         ),

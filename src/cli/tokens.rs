@@ -34,9 +34,10 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
     let config = source.load()?;
     block_on(async {
         let services = Services::standalone(config.into());
-        let grants = services
-            .grants()
-            .ok_or_else(|| failed("this config has neither `tokens` nor an `mcp` route"))?;
+        let grants = services.grants.as_deref();
+        let grants = grants.ok_or_else(|| {
+            failed("there are no tokens, since `session.store` is not SQLite, PostgreSQL or Redis")
+        })?;
         let administration = services.administration(Actor::CommandLine);
         let ids = match command {
             Command::List { user, json } => {
@@ -60,7 +61,7 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
     })
 }
 
-async fn find(
+pub async fn find(
     grants: &Grants,
     administration: &Administration<'_>,
     user: Option<&str>,

@@ -60,6 +60,10 @@ pub fn find(config: &Config, checker: &mut Checker) {
         }
     }
 
+    for index in tools_reachable_below(routes).take(MOST) {
+        let message = "another route leads to the same server, which may answer below this path too, where no rule for tools holds; end the path in /**";
+        warn("routes", Some(index), message.into());
+    }
     for (index, why) in without_sign_in(config).take(MOST) {
         warn("routes", Some(index), format!("nobody can sign in for this route: {why}"));
     }
@@ -150,6 +154,23 @@ pub fn find(config: &Config, checker: &mut Checker) {
             restart or a second replica can sign people out; set `session.store` to sqlite:, postgres:// or redis://";
         warn("forward_auth", None, message.into());
     }
+}
+
+/// Each route with rules for tools that leaves the paths below its own to a route without any.
+fn tools_reachable_below(routes: &[Route]) -> impl Iterator<Item = usize> {
+    let is_exposed = |guarded: &Route| {
+        let below = Pattern { open_ended: true, ..guarded.pattern.clone() };
+        let next = routes.iter().find(|other| {
+            other.pattern.covers(&below) && (other.hosts.is_empty() || other.hosts == guarded.hosts)
+        });
+        next.is_some_and(|other| {
+            other.admits_some()
+                && !other.has_tool_rules()
+                && other.forwarding.upstream == guarded.forwarding.upstream
+        })
+    };
+    (0..routes.len())
+        .filter(move |&index| routes[index].has_tool_rules() && is_exposed(&routes[index]))
 }
 
 /// Each route that needs a sign-in on a host where there is none, and why not.

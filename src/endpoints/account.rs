@@ -117,7 +117,7 @@ async fn end_sessions(request: &EndpointRequest<'_>, which: &str) -> Result<Repl
         }
         return Ok(done);
     }
-    if let Some(grants) = request.services.grants() {
+    if let Some(grants) = &request.services.grants {
         grants.revoke_all_of(current.user()).await?;
     }
     // Raising the account's epoch reaches every replica, whatever the session store.

@@ -35,6 +35,8 @@ pub struct Services {
     pub assertions: Arc<Assertions>,
     pub pages: Arc<Pages>,
     pub events: EventLog,
+    /// With any store that can hold them, so that they can be revoked while the config has none.
+    pub grants: Option<Arc<Grants>>,
     pub(super) letters: Letters,
     pub(super) mailer: Option<Arc<Mailer>>,
     pub(super) password_form: PasswordForm,
@@ -135,9 +137,15 @@ impl Services {
         });
         let mailer =
             config.mail.as_ref().map(|mail| Arc::new(Mailer::new(mail, host, pages.clone())));
-        let grants = Grants::new(&config, shared.clone(), sessions.clone(), &clock).map(Arc::new);
+        let grants = config
+            .session
+            .store
+            .is_shared()
+            .then(|| Arc::new(Grants::new(&config, shared.clone(), sessions.clone(), &clock)));
+        let grants_in_use = if config.has_grants() { grants.clone() } else { None };
         Self {
-            authorization_server: grants.clone().map(|grants| {
+            grants,
+            authorization_server: grants_in_use.clone().map(|grants| {
                 AuthorizationServer::new(&config, grants, shared.clone(), limiter.clone(), &clock)
             }),
             events: EventLog::new(&config, shared.clone(), clock.clone()),
@@ -148,7 +156,12 @@ impl Services {
                 devices: devices.clone(),
                 directory,
             },
-            authenticator: Authenticator::new(&config, sessions.clone(), providers.clone(), grants),
+            authenticator: Authenticator::new(
+                &config,
+                sessions.clone(),
+                providers.clone(),
+                grants_in_use,
+            ),
             assertions: Assertions::new(config.clone()).into(),
             mailer,
             admission: AdmissionControl::new(config.clone()),
@@ -193,18 +206,13 @@ impl Services {
         Administration {
             config,
             accounts: storage.accounts.as_deref(),
-            grants: self.grants(),
+            grants: self.grants.as_deref(),
             sessions,
             letters,
             events,
             clock,
             actor,
         }
-    }
-
-    /// `None` unless the config has `tokens` or an `mcp` route.
-    pub fn grants(&self) -> Option<&Grants> {
-        self.authorization_server.as_ref().map(|server| &*server.grants)
     }
 
     /// A 404 without grants.

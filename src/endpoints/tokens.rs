@@ -117,7 +117,8 @@ pub async fn rows_of(
     request: &EndpointRequest<'_>,
     user: &str,
 ) -> Result<Option<Vec<GrantRow>>, Fault> {
-    let Some(grants) = request.services.grants() else { return Ok(None) };
+    let Ok(server) = request.services.authorization_server() else { return Ok(None) };
+    let grants = &server.grants;
     Ok(Some(
         grants.list(Some(user)).await?.into_iter().map(|listed| row(request, listed)).collect(),
     ))

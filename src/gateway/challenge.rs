@@ -17,8 +17,15 @@ pub enum Challenge {
 impl Challenge {
     pub fn add_to(&self, headers: &mut HeaderMap) {
         match self {
-            Self::Basic => { headers.append(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"api\"")); }
-            Self::Mcp(value) => { headers.insert(header::WWW_AUTHENTICATE, value.clone()); }
+            Self::Basic => {
+                headers.append(
+                    header::WWW_AUTHENTICATE,
+                    HeaderValue::from_static("Basic realm=\"api\""),
+                );
+            }
+            Self::Mcp(value) => {
+                headers.insert(header::WWW_AUTHENTICATE, value.clone());
+            }
         }
     }
 }

@@ -8,13 +8,13 @@ use http::request::Parts;
 use http::{HeaderValue, header};
 use hyper::body::Incoming;
 
-use super::admit::{Outcome, Refusal, credential_of};
+use super::admit::{Outcome, Refusal};
 use super::context::RequestContext;
 use super::streams::Admitted;
 use super::{Gateway, Served};
 use crate::config::Route;
 use crate::mcp::{Message, filter_tool_lists};
-use crate::policy::Decision;
+
 use crate::proxy::{ClientBody, check_framing};
 use crate::request::{Fault, RequestInfo, is_upgrade, read_body, stated_origin};
 use crate::session::{AccessError, Usage};
@@ -64,6 +64,7 @@ impl Gateway {
     ) -> Result<Served, Fault> {
         context.decision = DecisionLabel::Error;
         let has_tool_rules = self.services.admission.matches(&admitted.access)?.has_tool_rules();
+        admitted.is_under_tool_rules = has_tool_rules;
         if has_tool_rules && is_upgrade(&head) {
             return Err(Fault::bad_request("Tools cannot be called over a WebSocket here."));
         }
@@ -71,7 +72,7 @@ impl Gateway {
         let limit = route.forwarding.max_body.unwrap_or(MAX_MESSAGE_BYTES);
         let body =
             read_body(body, limit.try_into().unwrap_or(usize::MAX), MESSAGE_DEADLINE).await?;
-        let message = match Message::parse(&head.headers, &body) {
+        let message = match Message::parse(&head, &body) {
             Ok(message) => message,
             Err(unreadable) => {
                 context.log_fault(
@@ -114,13 +115,19 @@ impl Gateway {
                 }
             };
 
-        let must_filter = has_tool_rules && message.may_get_tool_list();
-        if must_filter {
+        let newest = self.newest();
+        if !Arc::ptr_eq(&newest, self) && !newest.still_admits(&admitted) {
+            context.decision = DecisionLabel::Deny;
+            return Err(Fault::forbidden("The rules changed while this request was under way."));
+        }
+
+        // Every answer is filtered: a server sends a list on any stream whose request has the same id.
+        if has_tool_rules {
             head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         }
         let response =
             self.forward(permit, &admitted, (head, ClientBody::Read(body)), info, context).await?;
-        if !must_filter {
+        if !has_tool_rules {
             return Ok(Served::App(response));
         }
         let gateway = self.clone();
@@ -131,11 +138,9 @@ impl Gateway {
         .map(Served::App)
     }
 
-    fn may_call(&self, Admitted { access, principal, at }: &Admitted, tool: &str) -> bool {
-        let mut access = access.clone();
-        access.tool = Some(tool.into());
-        let credential = principal.as_ref().map(|principal| credential_of(principal, *at));
-        let admission = self.services.admission.admit(&access, Ok(credential));
-        admission.is_ok_and(|admission| matches!(admission.decision, Decision::Allow(_)))
+    fn may_call(&self, admitted: &Admitted, tool: &str) -> bool {
+        let mut call = admitted.clone();
+        call.access.tool = Some(tool.into());
+        self.still_admits(&call)
     }
 }

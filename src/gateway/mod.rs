@@ -120,7 +120,7 @@ impl Gateway {
                         &self.config.public_path(&info.host.name(), &location),
                     )));
                 }
-                let admitted = Admitted { access, principal, at: now };
+                let admitted = Admitted { access, principal, at: now, is_under_tool_rules: false };
                 if let Some(route) = context.mcp {
                     return Box::pin(self.forward_to_mcp_server(
                         route,

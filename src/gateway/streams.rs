@@ -28,6 +28,8 @@ pub struct Admitted {
     pub principal: Option<Principal>,
     /// The rules always see this as the time, since `signed_in_within` is about getting in.
     pub at: Time,
+    /// Whether its messages are read and its answer is filtered, as rules for tools need.
+    pub is_under_tool_rules: bool,
 }
 
 struct OpenStream {
@@ -38,6 +40,22 @@ struct OpenStream {
 }
 
 impl Gateway {
+    /// The app was told who the caller is. So if the identity no longer counts, it is not enough
+    /// that a visitor would be admitted.
+    pub(super) fn still_admits(&self, admitted: &Admitted) -> bool {
+        let (Admitted { access, principal, at, is_under_tool_rules }, control) =
+            (admitted, &self.services.admission);
+        let credential = principal.as_ref().map(|principal| credential_of(principal, *at));
+        let lacks_tool_rules = || {
+            !is_under_tool_rules
+                && control.matches(access).is_ok_and(|matches| matches.has_tool_rules())
+        };
+        control.admit(access, Ok(credential)).is_ok_and(|admission| {
+            matches!(admission.decision, Decision::Allow(_))
+                && admission.is_identified == principal.is_some()
+                && !(admission.mcp.is_some() && lacks_tool_rules())
+        })
+    }
     pub(super) fn watch(
         self: &Arc<Self>,
         admitted: Admitted,
@@ -74,7 +92,7 @@ impl OpenStream {
                 Err(AccessError::Unavailable(_)) if !last_check_failed => last_check_failed = true,
                 Err(AccessError::Unavailable(_)) => break "a store or provider is down",
             }
-            if !self.is_admitted() {
+            if !self.gateway.still_admits(&self.admitted) {
                 break "the rules no longer admit it";
             }
         };
@@ -98,16 +116,5 @@ impl OpenStream {
         *principal =
             checked.map_err(|late| AccessError::Unavailable(Fault::unavailable(late)))??;
         Ok(())
-    }
-
-    /// The app was told who the caller is. So if the identity no longer counts, it is not enough
-    /// that a visitor would be admitted.
-    fn is_admitted(&self) -> bool {
-        let Admitted { access, principal, at } = &self.admitted;
-        let credential = principal.as_ref().map(|principal| credential_of(principal, *at));
-        self.gateway.services.admission.admit(access, Ok(credential)).is_ok_and(|admission| {
-            matches!(admission.decision, Decision::Allow(_))
-                && admission.is_identified == principal.is_some()
-        })
     }
 }

@@ -61,7 +61,12 @@ impl Grants {
             let stored = self.records.read(code.grant_id).await?.ok_or(invalid(UNKNOWN))?;
             let binding = match &stored.grant.secrets {
                 Secrets::Code { hash, binding } if same(hash, &code.hash) => binding,
-                Secrets::Tokens(hashes) if same(&hashes.code, &code.hash) => {
+                // The code alone is in the browser's history, and must not be enough to end the grant.
+                Secrets::Tokens(hashes)
+                    if same(&hashes.code, &code.hash)
+                        && hashes.challenge.is_some()
+                        && client.verifier.map(digest) == hashes.challenge =>
+                {
                     return Err(self.revoke_for_reuse(stored.grant).await?);
                 }
                 _ => return Err(invalid(UNKNOWN)),
@@ -86,6 +91,7 @@ impl Grants {
             let hashes = TokenHashes {
                 client_id: binding.client_id.clone(),
                 code: code.hash.clone(),
+                challenge: binding.challenge.clone(),
                 family: digest(family),
                 refresh: Token::hash_of(&tokens.refresh),
                 spent: None,

@@ -79,20 +79,19 @@ pub enum Status {
 }
 
 impl Grants {
-    /// `None` unless the config has `tokens` or an `mcp` route.
     pub fn new(
         config: &Arc<Config>,
         store: Arc<dyn Store>,
         sessions: Arc<Sessions>,
         clock: &Clock,
-    ) -> Option<Self> {
-        config.has_grants().then(|| Self {
+    ) -> Self {
+        Self {
             records: Records::new(config.clone(), store, clock.clone()),
             cache: GrantCache::default(),
             config: config.clone(),
             clock: clock.clone(),
             sessions,
-        })
+        }
     }
 
     /// Returns the grant with its personal token or its code, which is not kept.

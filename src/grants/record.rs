@@ -64,8 +64,9 @@ pub struct CodeBinding {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TokenHashes {
     pub client_id: String,
-    /// The code that was exchanged, so that a second use of it is noticed.
+    /// The code that was exchanged and its PKCE challenge, so that a second use of it is noticed.
     pub code: String,
+    pub challenge: Option<String>,
     /// The part that all refresh tokens of this grant share, so that every old one is recognised.
     pub family: String,
     pub refresh: String,

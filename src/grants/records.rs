@@ -57,17 +57,16 @@ impl Records {
         Ok(())
     }
 
-    /// `None` if it is gone or past its deadline.
+    /// `None` if it is gone or past its deadline. One that a shorter lifetime has ended is deleted,
+    /// since it could not be listed or revoked, and a longer lifetime would bring it back.
     pub async fn read(&self, id: &str) -> Result<Option<Stored>, StoreError> {
         let Some(sealed) = self.store.get(&record_name(id)).await? else { return Ok(None) };
         let now = self.clock.now();
-        let opened = self.sealer.open::<Grant>(id, &sealed, now);
-        let live = opened.filter(|opened| now < opened.value.deadline(&self.config));
-        Ok(live.map(|opened| Stored {
-            has_old_secret: opened.outdated,
-            grant: opened.value,
-            sealed,
-        }))
+        let Some(opened) = self.sealer.open::<Grant>(id, &sealed, now) else { return Ok(None) };
+        if now >= opened.value.deadline(&self.config) {
+            return self.delete(id).await.map(|_| None);
+        }
+        Ok(Some(Stored { has_old_secret: opened.outdated, grant: opened.value, sealed }))
     }
 
     pub async fn get(&self, id: &str) -> Result<Option<Grant>, StoreError> {

@@ -55,9 +55,13 @@ fn mismatch(sentence: &'static str) -> Unreadable {
 }
 
 impl Message {
-    pub fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Self, Unreadable> {
+    pub fn parse(head: &http::request::Parts, body: &[u8]) -> Result<Self, Unreadable> {
+        let headers = &head.headers;
         if body.is_empty() {
             return Self::default().check_headers(headers, &Members::default());
+        }
+        if head.method != http::Method::POST {
+            return Err(invalid("A message must be sent with POST."));
         }
         check_encoding(headers)?;
         let not_json = || Unreadable {
@@ -83,11 +87,6 @@ impl Message {
         let id = top.get("id").and_then(|id| serde_json::from_str(id).ok());
         let id = id.filter(|id: &Value| id.is_string() || id.is_number()).unwrap_or_default();
         Self { id, method, tool }.check_headers(headers, &params)
-    }
-
-    /// A stream that a GET opens can repeat the answer to an earlier request.
-    pub fn may_get_tool_list(&self) -> bool {
-        self.method.as_deref().is_none_or(|method| method == LIST)
     }
 
     /// The answer to a call that `rule` refuses.

@@ -7,6 +7,7 @@
 use super::opened::{Backing, InStore, OpenedSession};
 use super::record::{ProviderTokens, Scope, Session};
 use super::{AccessError, ActiveSession, RefreshOutcome, Sealer, Sessions, account};
+use crate::clock::Time;
 use crate::identity::Identity;
 use crate::secret::Secret;
 use crate::store::{Store, StoreError};
@@ -82,9 +83,44 @@ impl Sessions {
         }
     }
 
+    /// A refresh may only carry old claims over. So that of an older session replaces the claims of
+    /// a later sign-in only if it has brought a change.
+    pub(super) async fn note_refreshed_claims(
+        &self,
+        before: &Session,
+        after: &Session,
+    ) -> Result<(), StoreError> {
+        match self.later_sign_in(before).await? {
+            Some(_) if before.identity == after.identity => Ok(()),
+            Some(created) => self.note_latest_claims(&Session { created, ..after.clone() }).await,
+            None => self.note_latest_claims(after).await,
+        }
+    }
+
+    /// Pauses the user's grants because the provider has refused to refresh this session, unless
+    /// they have signed in since.
+    pub(super) async fn forget_claims_of(&self, session: &Session) -> Result<(), StoreError> {
+        if !self.keeps_claims_of(session) || self.later_sign_in(session).await?.is_some() {
+            return Ok(());
+        }
+        self.write_latest_claims(&Session { seen: Time(0), ..without_tokens(session) }).await
+    }
+
+    async fn later_sign_in(&self, session: &Session) -> Result<Option<Time>, StoreError> {
+        if !self.keeps_claims_of(session) {
+            return Ok(None);
+        }
+        let latest = self.latest_claims(&session.identity.user()).await?;
+        Ok(latest.map(|latest| latest.created).filter(|created| *created > session.created))
+    }
+
+    fn keeps_claims_of(&self, session: &Session) -> bool {
+        self.config.has_grants() && !self.can_be_asked_about(session)
+    }
+
     /// To be called when a provider has just vouched for a session.
     pub(super) async fn note_latest_claims(&self, session: &Session) -> Result<(), StoreError> {
-        if !self.config.has_grants() || self.can_be_asked_about(session) {
+        if !self.keeps_claims_of(session) {
             return Ok(());
         }
         self.write_latest_claims(&Session { seen: self.clock.now(), ..without_tokens(session) })
@@ -96,15 +132,23 @@ impl Sessions {
             || self.config.ldap().is_some_and(|(id, _)| id == session.identity.provider)
     }
 
-    /// `seen` is when the provider vouched for them.
+    /// `seen` is when the provider vouched for them. Reading moves them to the first secret.
     async fn latest_claims(&self, user: &str) -> Result<Option<Session>, StoreError> {
         let (name, now) = (name_of(user), self.clock.now());
         let Some(sealed) = self.durable_store()?.get(&name).await? else { return Ok(None) };
-        let latest =
-            self.claims_sealer().open::<Session>(&name, &sealed, now).map(|opened| opened.value);
-        Ok(latest.filter(|latest| now < latest.seen + self.config.session.lifetime))
+        let Some(opened) = self.claims_sealer().open::<Session>(&name, &sealed, now) else {
+            return Ok(None);
+        };
+        if opened.outdated {
+            let resealed = self.claims_sealer().seal(&name, &opened.value, opened.expires);
+            self.durable_store()?
+                .swap(&name, Some(&sealed), Some((&resealed, opened.expires.since(now))))
+                .await?;
+        }
+        Ok((now < opened.value.seen + self.config.session.lifetime).then_some(opened.value))
     }
 
+    /// Claims that are too old expire at once.
     async fn write_latest_claims(&self, latest: &Session) -> Result<(), StoreError> {
         let (name, expires) =
             (name_of(&latest.identity.user()), latest.seen + self.config.session.lifetime);

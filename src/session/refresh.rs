@@ -208,11 +208,16 @@ impl Sessions {
         let (session, result) = match outcome {
             RefreshOutcome::Renewed(session) => (session, Ok(())),
             RefreshOutcome::TokensOnly(session, outage) => (session, Err(outage)),
-            RefreshOutcome::Ended(cause) => return self.end_at_refresh(&opened, &cause).await,
+            RefreshOutcome::Ended(cause) => {
+                self.end_at_refresh(&opened, &cause).await?;
+                return Ok(self.forget_claims_of(&opened.record).await?);
+            }
             RefreshOutcome::Failed(outage) => return Err(outage),
         };
         match self.backend.save_refreshed(&opened, session.clone()).await {
-            Ok(()) if result.is_ok() => Ok(self.note_latest_claims(&session).await?),
+            Ok(()) if result.is_ok() => {
+                Ok(self.note_refreshed_claims(&opened.record, &session).await?)
+            }
             Ok(()) => result,
             Err(SaveError::Store(error)) => Err(error.into()),
             Err(SaveError::TooLarge) => {

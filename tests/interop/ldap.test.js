@@ -4,12 +4,13 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 
 import { startApp } from './support/app.js';
-import { Client } from './support/client.js';
+import { Client, request } from './support/client.js';
 import { runToEnd } from './support/fleet.js';
 import { startGateway } from './support/gateway.js';
 import { LOOPBACK, freePort } from './support/net.js';
 import { setting } from './support/process.js';
 import { ADMIN, BASE, startSlapd } from './support/slapd.js';
+import { makeToken } from './support/tokens.js';
 import { until } from './support/wait.js';
 
 const PASSWORD = 'plum tractor violin';
@@ -36,7 +37,7 @@ test('ldap', async (t) => {
     [`dn: ${dn('unix')}`, 'objectClass: posixGroup', 'cn: unix', 'gidNumber: 1', 'memberUid: ada'],
   );
 
-  async function site(t, settings = {}, { store = 'cookie', local = false } = {}) {
+  async function site(t, settings = {}, { store = 'cookie', local = false, tokens = false } = {}) {
     const port = await freePort();
     const url = `http://${LOOPBACK}:${port}`;
     const provider = { id: 'dir', type: 'ldap', url: slapd.url, base_dn: BASE, bind_dn: ADMIN.dn, bind_password: ADMIN.password, ...settings };
@@ -48,6 +49,7 @@ test('ldap', async (t) => {
       session: { secrets: "\${SESSION_SECRET}", store: "${store}" }
       providers: ${JSON.stringify([provider, ...(local ? [{ id: 'local', type: 'password' }] : [])])}
       ${local ? 'accounts: { database: "sqlite:accounts.db" }' : ''}
+      ${tokens ? 'tokens: { allow: authenticated }' : ''}
       routes: [{ path: /staff, allow: { groups: [staff] } }, { path: /**, allow: authenticated }]
       `,
       { port },
@@ -56,7 +58,7 @@ test('ldap', async (t) => {
       runToEnd(setting('DOORWARD_BIN'), ['-c', gateway.file, ...args], { env: { SESSION_SECRET: 'a secret that these commands never use' } });
     const signIn = async (username, password = PASSWORD) => {
       const client = new Client();
-      const page = await client.signIn(url, { username, password });
+      const page = await client.signIn(`${url}/_auth/sign_in`, { username, password });
       const status = async (path = '/') => (await client.request(url + path)).status;
       return { client, page, status };
     };
@@ -123,6 +125,27 @@ test('ldap', async (t) => {
     for (const bo of bos) await until('the group to go', async () => (await bo.status('/staff')) === 403);
     for (const dee of dees) await until('the session to end', async () => (await dee.status()) === 401);
     for (const bo of bos) assert.equal(await bo.status(), 200);
+  });
+
+  await t.test('a personal token follows its owner in the directory, and outlasts a short outage', async (t) => {
+    slapd.change(person('gus', 'gus'), [`dn: ${dn('staff')}`, 'changetype: modify', 'add: member', `member: ${dn('gus')}`]);
+    const { url, signIn } = await site(t, { refresh_interval: '1s' }, { store: 'sqlite:s.db', tokens: true });
+    const token = await makeToken((await signIn('gus')).client, url);
+    const status = async () => (await request(`${url}/staff`, { headers: { 'x-doorward-token': token } })).status;
+    assert.equal(await status(), 200);
+    slapd.change([`dn: ${dn('staff')}`, 'changetype: modify', 'delete: member', `member: ${dn('gus')}`]);
+    await until('the group to go', async () => (await status()) === 403);
+    slapd.change([`dn: ${dn('gus')}`, 'changetype: delete']);
+    await until('the token to end', async () => (await status()) === 401);
+
+    for (const [grace, expected] of [['1h', 200], ['1s', 503]]) {
+      const { url, gateway, signIn } = await site(t, { refresh_interval: '1s', outage_grace: grace }, { store: 'sqlite:s.db', tokens: true });
+      const headers = { 'x-doorward-token': await makeToken((await signIn('cy')).client, url) };
+      await slapd.program.stop();
+      const hasAsked = () => gateway.log().some(({ message }) => message === 'a refresh failed');
+      await until(`a ${expected} in the outage`, async () => (await request(url, { headers })).status === expected && (expected === 503 || hasAsked()));
+      await slapd.start();
+    }
   });
 
   await t.test('other spellings of a name share its limit, and do not show it', async (t) => {

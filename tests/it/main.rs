@@ -16,6 +16,7 @@ mod email_link;
 mod explain;
 mod formats_on_stores;
 mod forward_auth;
+mod grants;
 mod handover;
 mod header_formats;
 mod id_token;

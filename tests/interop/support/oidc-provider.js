@@ -138,6 +138,7 @@ function configuration({ users, clients, key, cookieKey, tokenSeconds }) {
       devInteractions: { enabled: false },
       backchannelLogout: { enabled: true },
       revocation: { enabled: true },
+      introspection: { enabled: true },
       rpInitiatedLogout: {
         logoutSource(context, form) {
           context.body = `<!doctype html>${form}
