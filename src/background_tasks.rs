@@ -1,5 +1,6 @@
 //! Work that goes on without its request, and that a shutdown waits for.
 
+use opentelemetry::context::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::task::{JoinError, JoinHandle};
 
@@ -10,7 +11,8 @@ static RUNNING: Semaphore = Semaphore::const_new(ALL as usize);
 static FOR_REQUESTS: Semaphore = Semaphore::const_new(4096);
 
 pub fn spawn<T: Send + 'static>(task: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    let running = RUNNING.try_acquire();
+    // Its spans belong to the request that started it.
+    let (running, task) = (RUNNING.try_acquire(), task.with_current_context());
     tokio::spawn(async move {
         let output = task.await;
         drop(running);

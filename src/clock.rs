@@ -45,6 +45,13 @@ impl Time {
         self.to_string().split('T').next().unwrap_or_default().into()
     }
 
+    /// Whether this was at most `span` before `now`. A time well after `now` is from before the
+    /// clock stepped back, so its age is not known.
+    pub fn is_within(self, span: Duration, now: Self) -> bool {
+        const SKEW_AMONG_REPLICAS: Duration = Duration::from_secs(60);
+        now.since(self) <= span && self <= now + SKEW_AMONG_REPLICAS
+    }
+
     /// Zero when `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))

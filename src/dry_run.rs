@@ -15,6 +15,14 @@ pub struct DryRun {
 }
 
 impl DryRun {
+    /// For a case that a person wrote, who must learn that a tool means nothing here.
+    pub fn of_written(case: &Case, config: &Config) -> Result<Self, String> {
+        if case.tool.is_some() && !config.has_mcp {
+            return Err("a tool is given, and no route has `mcp`".into());
+        }
+        Self::new(case, config)
+    }
+
     pub fn new(case: &Case, config: &Config) -> Result<Self, String> {
         let (request, now) = (&case.request, Time::system());
         let builder = http::Request::builder().method(&request.method).uri(&request.target);
@@ -36,9 +44,7 @@ impl DryRun {
         if config.answers_itself(&info.host, head.uri.path()) {
             return Err("this is one of Doorward's own endpoints, which no route applies to".into());
         }
-        if case.tool.is_some() && !config.has_mcp {
-            return Err("a tool is given, and no route has `mcp`".into());
-        }
+
         let mut access =
             AccessRequest::new(&head, &info, false).map_err(|fault| fault.sentence.to_string())?;
         access.tool.clone_from(&case.tool);
@@ -70,7 +76,7 @@ impl DryRun {
             });
             match found.route {
                 Some(route) => {
-                    let tools = matches.tool_rules(route);
+                    let tools = route.rules_for_tool(matches.tool);
                     explain_route(route, &tools, config, self.caller(), &found.reading, &mut lines)
                 }
                 None => lines.push("  no route matches".into()),

@@ -14,6 +14,7 @@ mod cli;
 mod clock;
 mod config;
 mod demo;
+mod diff;
 mod dry_run;
 mod endpoints;
 mod gateway;

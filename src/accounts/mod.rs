@@ -51,9 +51,11 @@ impl Accounts {
         let snapshots =
             Cache::builder().max_capacity(20_000).eviction_policy(EvictionPolicy::lru());
         Self {
-            database: CircuitBreaker::new(Database::new(database, &SCHEMA), |database| {
-                Box::pin(database.ping())
-            }),
+            database: CircuitBreaker::new(
+                Database::new(database.clone(), &SCHEMA),
+                database.system_name(),
+                |database| Box::pin(database.ping()),
+            ),
             clock,
             snapshots: snapshots.build(),
         }

@@ -51,6 +51,8 @@ pub struct Admission<'p> {
     pub route: Option<&'p Route>,
     /// The first `mcp` route that any reading of the path leads to.
     pub mcp: Option<&'p Route>,
+    /// The routes with a `rate_limit` that any reading of the path leads to, each once.
+    pub limited: Vec<&'p Route>,
     pub decision: Decision<'p>,
     /// Whether the decision is about the caller. If not, it is about a visitor, and the app must
     /// not be given the identity.
@@ -122,6 +124,7 @@ impl AdmissionControl {
             return Ok(Admission {
                 route,
                 mcp: None,
+                limited: Vec::new(),
                 decision: Decision::Allow(permit),
                 is_identified: false,
                 obstacle: None,
@@ -149,8 +152,18 @@ impl AdmissionControl {
             Ok(None) => (None, None),
             Err(fault) => (None, Some(fault)),
         };
-        let decision = matches.decide(caller);
+        let (decision, mut limited) = (matches.decide(caller), Vec::<&Route>::new());
+        for route in matches
+            .iter()
+            .filter_map(|found| found.route)
+            .filter(|route| route.rate_limit.is_some())
+        {
+            if !limited.iter().any(|known| std::ptr::eq(*known, route)) {
+                limited.push(route);
+            }
+        }
         Ok(Admission {
+            limited,
             route: matches.route(),
             mcp: matches.iter().filter_map(|found| found.route).find(|route| route.mcp.is_some()),
             decision,

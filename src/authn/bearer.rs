@@ -1,5 +1,6 @@
 //! Bearer tokens: a provider's access tokens, presented by a program.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,8 +30,8 @@ pub struct BearerTokens {
     providers: Arc<Providers>,
     /// Opaque tokens that the provider has refused, by their hash, and until when that holds.
     refused: Cache<String, Time>,
-    /// Tokens that have passed, and until when that holds.
-    verified: Cache<String, (Arc<ApiClient>, Time), foldhash::fast::RandomState>,
+    /// Tokens that have passed, and from when until when that holds. The start matters if the clock steps back.
+    verified: Cache<String, (Arc<ApiClient>, Range<Time>), foldhash::fast::RandomState>,
 }
 
 impl BearerTokens {
@@ -49,7 +50,7 @@ impl BearerTokens {
 
     pub async fn verify(&self, token: &str, now: Time) -> Result<Arc<ApiClient>, Fault> {
         match self.verified.get(token) {
-            Some((client, good_until)) if now < good_until => Ok(client),
+            Some((client, good)) if good.contains(&now) => Ok(client),
             _ => Box::pin(self.verify_uncached(token, now)).await,
         }
     }
@@ -66,7 +67,7 @@ impl BearerTokens {
         for provider in self.providers.iter().filter(|provider| provider.takes_bearer_of(issuer)) {
             match provider.read_bearer(token).await {
                 Ok((identity, expires)) => {
-                    return Ok(self.accept(token, identity, expires.min(now + RECHECK)));
+                    return Ok(self.accept(token, identity, now..expires.min(now + RECHECK)));
                 }
                 Err(Failure::Down(outage)) => refusal = Fault::unavailable(outage.cause),
                 Err(failure) => refusal = refusal.because(failure),
@@ -94,7 +95,7 @@ impl BearerTokens {
             Ok((identity, expires)) => Ok(self.accept(
                 token,
                 identity,
-                expires.map_or(until, |expires| expires.min(until)),
+                now..expires.map_or(until, |expires| expires.min(until)),
             )),
             Err(Failure::Down(outage)) => Err(Fault::unavailable(outage.cause)),
             Err(failure) => {
@@ -104,9 +105,9 @@ impl BearerTokens {
         }
     }
 
-    fn accept(&self, token: &str, identity: Identity, until: Time) -> Arc<ApiClient> {
+    fn accept(&self, token: &str, identity: Identity, good: Range<Time>) -> Arc<ApiClient> {
         let client = Arc::new(ApiClient::new(identity, ApiCredential::Bearer(Secret::new(token))));
-        self.verified.insert(token.into(), (client.clone(), until));
+        self.verified.insert(token.into(), (client.clone(), good));
         client
     }
 }

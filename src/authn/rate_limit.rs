@@ -11,7 +11,7 @@ use super::authentication::AuthnError;
 use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::identity::Email;
-use crate::request::{Fault, RequestInfo};
+use crate::request::{Fault, RequestInfo, client_network as network};
 use crate::secret::{base64url, hmac_sha256};
 use crate::session::derive_key;
 use crate::store::{Store, StoreError};
@@ -100,14 +100,6 @@ impl Limit {
             Self::new(format!("mails {from} {}", to.as_str()), 5),
             Self::new(format!("mails to {}", to.as_str()), 20),
         ]
-    }
-}
-
-/// An IPv6 client counts as its /64, since one machine can use every address in it.
-fn network(client: IpAddr) -> IpAddr {
-    match client {
-        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-        address => address,
     }
 }
 

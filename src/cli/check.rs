@@ -51,7 +51,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
 fn run_tests(config: &Arc<Config>) -> Outcome {
     let control = AdmissionControl::new(config.clone());
     let fault_of = |test: &Test| {
-        let wrong = match DryRun::new(&test.case, config)
+        let wrong = match DryRun::of_written(&test.case, config)
             .map(|dry_run| dry_run.outcome(config, &control))
         {
             Ok((decision, _)) if decision == test.expect => return None,

@@ -96,7 +96,7 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
         person,
     };
     let (dry_run, control) = (
-        DryRun::new(&case, &config).map_err(super::failed)?,
+        DryRun::of_written(&case, &config).map_err(super::failed)?,
         AdmissionControl::new(config.clone()),
     );
 

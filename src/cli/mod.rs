@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 
+mod diff;
 mod explain;
 mod healthcheck;
 mod import;
@@ -49,6 +50,8 @@ enum Command {
     Check(check::Options),
     /// Show how the rules decide a request
     Explain(Box<explain::Options>),
+    /// Show who gains and who loses access between two configs
+    Diff(diff::Options),
     /// Write a first config and a session secret
     Init(init::Options),
     /// Print the config that matches another gateway's
@@ -106,6 +109,7 @@ pub fn main() -> ExitCode {
         Command::Run => run::run(&source),
         Command::Check(options) => check::run(&source, &options),
         Command::Explain(options) => explain::run(&source, *options),
+        Command::Diff(options) => diff::run(&source, &options),
         Command::Init(options) => init::run(&source, options),
         Command::Import(command) => import::run(&command),
         Command::Recipe(options) => recipe::run(&source, &options),

@@ -47,6 +47,26 @@ impl Addresses {
         all
     }
 
+    /// The entries that `other` does not cover, in words.
+    pub fn beyond(&self, other: &Self) -> impl Iterator<Item = String> + use<> {
+        let emails = self
+            .emails
+            .iter()
+            .filter(|email| !other.contains(email))
+            .map(|email| email.as_str().into());
+        let is_covered = |domain: &String| {
+            other.anyone
+                || other
+                    .domains
+                    .iter()
+                    .any(|wide| wide.to_string() == *domain || wide.matches(domain))
+        };
+        let domains =
+            self.domains.iter().map(ToString::to_string).filter(|domain| !is_covered(domain));
+        let anyone = (self.anyone && !other.anyone).then(|| "anyone".into());
+        anyone.into_iter().chain(emails).chain(domains).collect::<Vec<_>>().into_iter()
+    }
+
     pub fn contains(&self, email: &Email) -> bool {
         self.anyone
             || self.emails.contains(email)

@@ -17,9 +17,6 @@ use crate::clock::Time;
 use crate::identity::{Email, Identity};
 use crate::request::Host;
 
-/// From a range that is kept for examples, so that no `from` holds it by chance.
-const STRANGER: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
-
 pub struct Test {
     pub(super) place: Place,
     pub name: Option<String>,
@@ -27,6 +24,7 @@ pub struct Test {
     pub expect: Expect,
 }
 
+#[derive(Clone)]
 pub struct Case {
     pub request: Request,
     pub from: Option<IpAddr>,
@@ -38,6 +36,7 @@ pub struct Case {
     pub person: Option<Person>,
 }
 
+#[derive(Clone)]
 pub struct Request {
     pub method: Method,
     /// `None` for the host of `public_url`.
@@ -45,7 +44,7 @@ pub struct Request {
     pub target: Uri,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Person {
     pub provider: Option<String>,
     pub subject: Option<String>,
@@ -171,9 +170,31 @@ impl PersonFile {
     }
 }
 
+/// As a test would have it.
+impl std::fmt::Display for Request {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let origin =
+            self.host.as_ref().map_or(String::new(), |host| format!("https://{}", host.name()));
+        write!(f, "{} {origin}{}", self.method, self.target.path())
+    }
+}
+
+/// Without the caller.
+impl std::fmt::Display for Case {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.request.fmt(f)?;
+        self.tool.iter().try_for_each(|tool| write!(f, " calling {tool}"))?;
+        self.from
+            .iter()
+            .try_for_each(|from| write!(f, " from {}", crate::request::client_text(*from)))
+    }
+}
+
 impl Case {
+    /// From a range that is kept for examples, so that no `from` holds it by chance.
+    pub const STRANGER: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
     pub fn client(&self) -> IpAddr {
-        self.from.map_or(STRANGER, |from| from.to_canonical())
+        self.from.map_or(Self::STRANGER, |from| from.to_canonical())
     }
 }
 

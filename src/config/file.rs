@@ -72,6 +72,8 @@ pub struct ConfigFile {
     /// What is logged, and how.
     #[serde(default)]
     log: LogConfig,
+    /// Send OpenTelemetry traces to a collector. Default: off, unless `OTEL_EXPORTER_OTLP_ENDPOINT` is set.
+    tracing: Option<super::tracing::TracingFile>,
     /// How sessions are kept.
     session: SessionFile,
     /// The ways to sign in.
@@ -262,6 +264,7 @@ impl ConfigFile {
             app_cookie: self.app_cookie.map(|file| file.check(&session.cookie, checker)),
             warnings: Report::default(),
             log: self.log,
+            tracing: self.tracing.map(|file| file.check()),
             pass_headers: check_passed(passed, &header_names, checker),
             header_names,
             headers,

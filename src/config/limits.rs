@@ -1,4 +1,4 @@
-//! `limits`.
+//! `limits`, and a route's `rate_limit`.
 
 use std::time::Duration;
 
@@ -10,6 +10,32 @@ use super::yaml::Parsed;
 
 pub struct Limits {
     pub idle_connection: Duration,
+    pub connections_per_client: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Hash)]
+pub struct RateLimit {
+    pub requests: u32,
+    pub period: Duration,
+}
+
+impl std::str::FromStr for RateLimit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORM: &str =
+            "expected a number of requests above zero and a duration, like 60/1m or 10/s";
+        let (requests, period) = text.split_once('/').ok_or(FORM)?;
+        let Span(period) = format!(
+            "{}{}",
+            if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" },
+            period.trim()
+        )
+        .parse()
+        .map_err(|_| FORM)?;
+        let requests = requests.trim().parse().ok().filter(|requests| *requests > 0).ok_or(FORM)?;
+        Ok(Self { requests, period })
+    }
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -17,10 +43,15 @@ pub struct Limits {
 pub struct LimitsFile {
     /// How long a client's connection stays open without a request. Keep it above the idle timeout of a load balancer in front. Default: `75s`.
     idle_connection: Option<Parsed<Span>>,
+    /// Connections from one address, or one IPv6 /64, at one time. It does not apply to `trusted_proxies`. Default: no limit.
+    connections_per_client: Option<std::num::NonZeroU32>,
 }
 
 impl LimitsFile {
     pub fn check(self) -> Limits {
-        Limits { idle_connection: Span::or_secs(self.idle_connection, 75) }
+        Limits {
+            idle_connection: Span::or_secs(self.idle_connection, 75),
+            connections_per_client: self.connections_per_client.map(|count| count.get() as usize),
+        }
     }
 }

@@ -35,6 +35,7 @@ mod store;
 pub mod text;
 mod tls;
 mod tokens;
+mod tracing;
 mod upstream;
 mod values;
 mod vars;
@@ -47,19 +48,20 @@ pub use app_cookie::AppCookieConfig;
 pub use branding::Branding;
 #[cfg(test)]
 pub use branding::TEMPLATE_NAMES;
-pub use cases::{Case, Expect, Person, Test};
+pub use cases::{Case, Expect, Person, Request, Test};
 pub use condition::{Condition, Part, Role, Text};
 pub use forward_auth::Front;
 pub use forwarding::Forwarding;
 pub use headers::{Encoding, Field, Header, Template};
 pub use hosts::is_below;
+pub use limits::RateLimit;
 pub use mail::{MailConfig, MailSecurity, MailServer};
 pub use mcp::{RESOURCE_METADATA, Resource, SERVER_METADATA};
 pub use pattern::{Pattern, Segment, glob_matches};
 pub use postgres::{PostgresConfig, PostgresRoots, PostgresTls};
 pub use provider::{
     AssertionAudience, CharacterClass, ClientAuth, Endpoints, Flavor, LdapConfig, LdapSchema,
-    OAuthConfig, OpenId, PasswordRules, ProviderKind, SigningKey,
+    OAuthConfig, OpenId, PasswordRules, ProviderConfig, ProviderKind, SigningKey,
 };
 pub use report::Report;
 pub use routes::{Allow, Route, Rule, Rules};
@@ -69,6 +71,7 @@ pub use settings::Config;
 pub use source::ConfigSource;
 pub use store::{DatabaseConfig, RedisConfig, RedisLayout, StoreConfig};
 pub use tls::{AcmeConfig, KeyPair};
+pub use tracing::TracingConfig;
 pub use upstream::{Address, Upstream, UpstreamTls};
 pub use values::{Id, PublicUrl, Span};
 pub use vars::Vars;

@@ -16,17 +16,18 @@ pub fn whole(keys: &[String], name: &str) -> Option<String> {
             .replace(|c: char| !c.is_ascii_alphanumeric(), "-")
             .trim_matches('-')
     );
-    let part = part(keys, name)?;
+    // Two variables never get the same value, so that `diff` sees when one replaces the other.
+    let (part, hash) = (part(keys, name)?, Sha256::digest(name));
     Some(match (keys.first()?.as_str(), keys.last()?.as_str()) {
         (_, "store" | "database") => "sqlite:stand-in.db".into(),
         ("mail", "url") => format!("smtps://{host}"),
         ("mail", "from") => format!("login@{host}"),
         (_, "listen") => "0".into(),
-        ("trusted_proxies", _) => "127.0.0.1".into(),
+        ("trusted_proxies", _) => format!("127.{}.{}.{}", hash[0], hash[1], hash[2]),
         (_, "domain") => host,
-        (_, "sha256") => hex(&Sha256::digest(name)),
-        (_, "tenant") => "00000000-0000-0000-0000-000000000000".into(),
-        (_, "user_pool_id") => "eu-west-1_standIn".into(),
+        (_, "sha256") => hex(&hash),
+        (_, "tenant") => format!("00000000-0000-0000-0000-{}", hex(&hash[..6])),
+        (_, "user_pool_id") => format!("eu-west-1_standIn{}", hex(&hash[..4])),
         (_, "private_key") | ("assertion", "keys") => private_key()?,
         (_, key)
             if matches!(key, "upstream" | "issuer" | "trusted_origins") || key.ends_with("url") =>

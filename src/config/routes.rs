@@ -1,5 +1,6 @@
 //! `routes` and `require`.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use super::checker::Checker;
 use super::condition::{Condition, ConditionFile, Role, Scope};
 use super::forwarding::{Forwarding, Size, UpgradeName, Upstreams, check_prefix};
 use super::headers::{Header, HeadersFile, check_headers};
+use super::limits::RateLimit;
 use super::mcp::{Mcp, McpFile};
 use super::pattern::Pattern;
 use super::upstream::{UpstreamSource, check_upstream};
@@ -55,6 +57,9 @@ pub struct Route {
     pub methods: Vec<Method>,
     pub hosts: Vec<HostPattern>,
     pub from: Vec<IpNet>,
+    pub rate_limit: Option<RateLimit>,
+    /// A hash of what the route matches and its limit, under which its counts outlast a reload.
+    pub fingerprint: u64,
     pub api: bool,
     pub cross_origin: bool,
     pub cors_preflight: bool,
@@ -83,6 +88,8 @@ pub struct RouteFile {
     allow: AllowFile,
     /// What a refused page navigation gets instead of the 403 page.
     on_deny: Option<OnDenyFile>,
+    /// The most requests in a time, such as `60/1m`, for each user, or for each client among visitors. Default: no limit.
+    rate_limit: Option<Parsed<RateLimit>>,
     /// Never redirect, and always answer in JSON.
     #[serde(default)]
     api: bool,
@@ -149,6 +156,15 @@ impl Rules {
         let mut rules = self.require.iter().chain(self.routes.iter().flat_map(Route::rules));
         rules.any(|rule| matches!(&rule.allow, Allow::If(condition) if condition.depends_on_time()))
             || self.roles.iter().any(|role| role.condition.depends_on_time())
+    }
+}
+
+impl Allow {
+    pub fn condition(&self) -> Option<&Condition> {
+        match self {
+            Self::If(condition) => Some(condition),
+            _ => None,
+        }
     }
 }
 
@@ -221,15 +237,26 @@ impl RouteFile {
             max_body: self.max_body.map(|size| size.0.0),
             upgrades: List::values(self.upgrades).into_iter().map(|name| name.0).collect(),
         };
+        let hosts = List::values(self.hosts);
+        let from: Vec<_> = List::values(self.from).into_iter().map(|network| network.0).collect();
+        let rate_limit = self.rate_limit.map(|limit| limit.0);
         Route {
+            fingerprint: BuildHasherDefault::<DefaultHasher>::new().hash_one((
+                &pattern.text,
+                &methods,
+                &hosts,
+                &from,
+                rate_limit,
+            )),
+            rate_limit,
             rule,
             app: AppName::check(self.title, self.icon, checker),
             forwarding,
             cors_preflight: self.cors_preflight,
             pattern,
             methods,
-            hosts: List::values(self.hosts),
-            from: List::values(self.from).into_iter().map(|network| network.0).collect(),
+            hosts,
+            from,
             api: self.api || mcp.is_some(),
             part_of: None,
             mcp,

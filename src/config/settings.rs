@@ -53,6 +53,7 @@ pub struct Config {
     pub assertion: AssertionConfig,
     pub app_cookie: Option<AppCookieConfig>,
     pub log: LogConfig,
+    pub tracing: Option<super::TracingConfig>,
     pub session: SessionConfig,
     pub providers: Vec<ProviderConfig>,
     pub rules: Arc<Rules>,

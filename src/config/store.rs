@@ -76,6 +76,13 @@ impl StoreConfig {
 }
 
 impl DatabaseConfig {
+    /// As OpenTelemetry names it.
+    pub fn system_name(&self) -> &'static str {
+        match self {
+            Self::Sqlite(_) => "sqlite",
+            Self::Postgres(_) => "postgresql",
+        }
+    }
     /// `None` if the text names no SQL database.
     pub fn parse(text: &str, place: Place, checker: &mut Checker) -> Option<Result<Self, String>> {
         if let Some(path) = text.strip_prefix("sqlite:") {

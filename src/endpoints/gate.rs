@@ -62,7 +62,8 @@ pub async fn pass_to_make_grant(
     refusal: Fault,
 ) -> Passage {
     let (services, record) = (request.services, request.signed_in()?.record());
-    if lacking != Some(Assurance::default()) || services.clock.now().since(record.created) <= RECENT
+    if lacking != Some(Assurance::default())
+        || record.created.is_within(RECENT, services.clock.now())
     {
         return pass_or_step_up(request, lacking, refusal).await;
     }

@@ -18,7 +18,7 @@ pub const RECENT: Duration = Duration::from_secs(600);
 
 pub fn is_recent(request: &EndpointRequest<'_>, session: &ActiveSession) -> bool {
     let now = request.services.clock.now();
-    session.identity().signed_in.is_some_and(|at| now.since(at) <= RECENT)
+    session.identity().signed_in.is_some_and(|at| at.is_within(RECENT, now))
 }
 
 pub struct AccountOwner<'a> {

@@ -8,7 +8,7 @@ use super::context::RequestContext;
 use crate::admission::{AccessRequest, Admission, Credential};
 use crate::authn::Principal;
 use crate::clock::Time;
-use crate::config::Rule;
+use crate::config::{Route, Rule};
 use crate::policy::{Decision, Permit};
 use crate::proxy::ForwardedIdentity;
 use crate::request::{Fault, RequestInfo};
@@ -63,6 +63,32 @@ impl Gateway {
         Ok(outcome)
     }
 
+    /// Counts an admitted request against the limits of its routes.
+    fn count<'g>(
+        &self,
+        routes: &[&'g Route],
+        principal: Option<&Principal>,
+        info: &RequestInfo,
+        now: Time,
+        context: &mut RequestContext<'g>,
+    ) -> Result<(), Fault> {
+        for route in routes {
+            let Some(limit) = route.rate_limit else { continue };
+            if let Err(wait) = self.state.rate_limits.count(
+                route,
+                limit,
+                principal.map(Principal::user),
+                info.client,
+                now,
+            ) {
+                context.decision = DecisionLabel::Deny;
+                context.rule = Some(&route.rule.name);
+                return Err(Fault::rate_limited(wait));
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn admit<'g>(
         &'g self,
         access: &AccessRequest,
@@ -80,7 +106,7 @@ impl Gateway {
             None => Ok(principal.as_ref().map(|principal| credential_of(principal, now))),
             Some(fault) => Err(fault),
         };
-        let Admission { route, mcp, decision, is_identified, obstacle } =
+        let Admission { route, mcp, limited, decision, is_identified, obstacle } =
             self.services.admission.admit(access, credential)?;
         context.routed(route, mcp);
         if let Some(route) = mcp {
@@ -94,6 +120,9 @@ impl Gateway {
         let principal = if is_identified { principal } else { None };
         match decision {
             Decision::Allow(permit) => {
+                if !std::mem::replace(&mut context.is_counted, true) {
+                    self.count(&limited, principal.as_ref(), info, now, context)?;
+                }
                 context.decision = DecisionLabel::Allow;
                 Ok(Outcome::Admitted(permit, principal))
             }

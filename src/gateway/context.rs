@@ -13,6 +13,7 @@ use crate::config::Route;
 use crate::pages::PageContext;
 use crate::request::{Fault, Host, Peer, RequestInfo, Scheme};
 use crate::session::ActiveSession;
+use crate::telemetry::trace::RequestSpan;
 use crate::telemetry::{self, Access, DecisionLabel, metrics};
 
 pub struct RequestContext<'g> {
@@ -20,13 +21,16 @@ pub struct RequestContext<'g> {
     /// Present when Doorward's own answers are for a person rather than a program.
     pub page: Option<PageContext>,
     principal: Option<Principal>,
-    route: Option<&'g str>,
+    route: Option<&'g Route>,
     /// The route, or the requirement that refused.
     pub rule: Option<&'g str>,
     pub decision: DecisionLabel,
     /// The `mcp` route that some reading of the path leads to.
     pub mcp: Option<&'g Route>,
     pub tool: Option<String>,
+    /// Whether it has counted against its rate limits. A request to an MCP server is admitted twice.
+    pub is_counted: bool,
+    pub span: Option<Box<RequestSpan>>,
     /// For the answer, if that is a 401 of Doorward's own.
     pub challenge: Option<Challenge>,
     /// Whether the request is for an endpoint that OAuth clients call, also from other sites' pages.
@@ -40,6 +44,7 @@ pub struct RequestContext<'g> {
     pub uri: Uri,
     pub traceparent: Option<HeaderValue>,
     client: IpAddr,
+    scheme: Scheme,
     host: Option<Host>,
 }
 
@@ -59,6 +64,9 @@ impl<'g> RequestContext<'g> {
             rule: None,
             mcp: None,
             tool: None,
+            is_counted: false,
+            span: None,
+            scheme: Scheme::Http,
             challenge: None,
             is_oauth_client: false,
             traceparent: None,
@@ -84,6 +92,7 @@ impl<'g> RequestContext<'g> {
     ) -> Result<RequestInfo, Fault> {
         let info = RequestInfo::parse(head, self.id.clone(), peer, trusted, scheme)?;
         self.client = info.client;
+        self.scheme = info.scheme;
         self.host = Some(info.host.clone());
         Ok(info)
     }
@@ -110,8 +119,8 @@ impl<'g> RequestContext<'g> {
 
     pub fn routed(&mut self, route: Option<&'g Route>, mcp: Option<&'g Route>) {
         self.mcp = mcp;
-        self.route = route.map(|route| route.rule.name.as_str());
-        self.rule = self.route;
+        self.route = route;
+        self.rule = route.map(|route| route.rule.name.as_str());
         if mcp.is_some() || route.is_some_and(|route| route.api) {
             self.page = None;
         }
@@ -124,7 +133,7 @@ impl<'g> RequestContext<'g> {
     pub fn log_fault(&self, fault: &Fault) {
         let (request_id, error) = (self.id_text(), fault.code);
         if matches!(fault.status, StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT) {
-            metrics::UPSTREAM_ERRORS.count([self.route.unwrap_or_default(), error]);
+            metrics::UPSTREAM_ERRORS.count([self.route_name(), error]);
         }
         match &fault.cause {
             Some(cause) => tracing::warn!(request_id, error, cause = &**cause, "a request failed"),
@@ -136,15 +145,27 @@ impl<'g> RequestContext<'g> {
 
     pub fn count(&self, status: StatusCode) {
         metrics::count_request(
-            self.route.unwrap_or_default(),
+            self.route_name(),
             self.decision,
             status.as_u16(),
             self.started.elapsed(),
         );
     }
 
-    pub fn log_access(&self, status: StatusCode) {
-        let access = Access {
+    pub fn end_span(&mut self, status: StatusCode) {
+        if let Some(mut span) = self.span.take() {
+            let pattern = self.route.map(|route| &*route.pattern.text);
+            span.describe(&self.access(status), &self.method, self.scheme.as_str(), pattern);
+        }
+    }
+
+    /// Empty if none matched.
+    fn route_name(&self) -> &str {
+        self.route.map_or("", |route| &route.rule.name)
+    }
+
+    pub fn access(&self, status: StatusCode) -> Access<'_> {
+        Access {
             id: self.id_text(),
             client: self.client,
             method: self.method.as_str(),
@@ -158,7 +179,6 @@ impl<'g> RequestContext<'g> {
             rule: self.rule,
             decision: self.decision,
             traceparent: self.traceparent.as_ref().and_then(|value| value.to_str().ok()),
-        };
-        access.log();
+        }
     }
 }

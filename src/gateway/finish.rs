@@ -14,7 +14,7 @@ impl Gateway {
     pub(super) fn finish(
         &self,
         outcome: Result<Served, Fault>,
-        context: &RequestContext<'_>,
+        context: &mut RequestContext<'_>,
     ) -> Response<Body> {
         let answer = outcome.unwrap_or_else(|mut fault| {
             // The button's empty link loads the same page again.
@@ -55,8 +55,9 @@ impl Gateway {
             context.count(status);
         }
         if self.config.log.access {
-            context.log_access(status);
+            context.access(status).log();
         }
+        context.end_span(status);
         response
     }
 

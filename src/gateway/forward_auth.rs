@@ -78,6 +78,10 @@ impl Gateway {
                 self.refuse(refusal, &access, &head, &info, context).await?,
                 &info,
             )),
+            // The limit that refused the first check has had room since.
+            Outcome::Admitted(permit, _) if asks_again && permit.route().rate_limit.is_some() => {
+                Err(Fault::rate_limited(std::time::Duration::ZERO))
+            }
             Outcome::Admitted(..) if asks_again => {
                 Err(Fault::unavailable("nginx asked for the refusal of a request that is allowed"))
             }

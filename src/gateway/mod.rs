@@ -6,12 +6,16 @@ mod context;
 mod finish;
 mod forward_auth;
 mod mcp;
+mod rate_limits;
 mod refuse;
 mod state;
 mod streams;
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, header};
 use hyper::body::{Body as _, Incoming};
@@ -27,7 +31,7 @@ use crate::request::{
     Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, is_program, lacks_host,
     traceparent,
 };
-use crate::telemetry::DecisionLabel;
+use crate::telemetry::{DecisionLabel, trace};
 use admit::{Outcome, forwarded_identity};
 use context::RequestContext;
 use state::State;
@@ -70,8 +74,17 @@ impl Gateway {
         }
         // To a front proxy, the 200 of a gRPC refusal would mean yes.
         context.grpc = is_grpc(&head) && !self.config.is_own_path(head.uri.path());
-        let served = self.run(head, body, peer, &mut context).await;
-        let mut response = self.finish(served, &context);
+        context.span = self.state.tracing.as_ref().map(|tracing| tracing.begin(&head).into());
+        let traced = context.span.as_ref().and_then(|span| span.context());
+        let served = {
+            let mut running = pin!(self.run(head, body, peer, &mut context));
+            poll_fn(|task| {
+                let _attached = traced.clone().map(opentelemetry::Context::attach);
+                running.as_mut().poll(task)
+            })
+            .await
+        };
+        let mut response = self.finish(served, &mut context);
         if let Some(update) = &context.cookie_update {
             Box::pin(self.update_cookie(update, context.max_cookie_lines, response.headers_mut()))
                 .await;
@@ -146,7 +159,7 @@ impl Gateway {
         self: &'a Arc<Self>,
         permit: Permit<'a>,
         admitted: &'a Admitted,
-        (head, body): (Parts, ClientBody),
+        (mut head, body): (Parts, ClientBody),
         info: &'a RequestInfo,
         context: &RequestContext<'_>,
     ) -> impl Future<Output = Result<Response<Body>, Fault>> + use<'a> {
@@ -154,7 +167,26 @@ impl Gateway {
             admitted.principal.as_ref().map(|principal| forwarded_identity(principal, admitted.at));
         let started = context.started;
         let watch = move |stream| self.watch(admitted.clone(), stream, started);
-        self.proxy.forward(permit, head, body, info, identity, watch)
+        let upstream = || {
+            permit
+                .route()
+                .forwarding
+                .upstream
+                .map_or(String::new(), |index| self.config.upstreams[index].address.to_string())
+        };
+        let span = context
+            .span
+            .as_ref()
+            .and_then(|span| span.begin_exchange(&mut head, upstream))
+            .map(Box::new);
+        self.proxy.forward(permit, head, body, info, identity, watch).inspect(|outcome| {
+            if let Some(span) = span {
+                trace::end_exchange(
+                    *span,
+                    outcome.as_ref().map(Response::status).map_err(|fault| fault.code),
+                );
+            }
+        })
     }
 
     async fn serve_endpoint<'g>(

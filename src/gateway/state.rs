@@ -6,6 +6,8 @@ use arc_swap::ArcSwap;
 use tokio::sync::{broadcast, mpsc, watch};
 
 use super::Gateway;
+use super::rate_limits::RateLimits;
+use crate::telemetry::trace::Tracing;
 
 use crate::accounts::{Accounts, TotpKeys};
 use crate::authn::oauth::Providers;
@@ -22,11 +24,15 @@ pub struct State {
     pub stopping: watch::Sender<bool>,
     /// Asks every open stream to check its access now. Each drops the sender when it is done.
     pub checks: broadcast::Sender<mpsc::Sender<()>>,
+    pub rate_limits: RateLimits,
+    pub tracing: Option<Tracing>,
 }
 
-impl Default for State {
-    fn default() -> Self {
+impl State {
+    fn new(config: &Config) -> Self {
         Self {
+            rate_limits: RateLimits::default(),
+            tracing: Tracing::start(config.tracing.as_ref()),
             newest: ArcSwap::default(),
             stopping: watch::Sender::new(false),
             checks: broadcast::Sender::new(4),
@@ -38,7 +44,8 @@ impl Gateway {
     pub fn new(config: Config, clock: Clock) -> Self {
         let (storage, providers) =
             (Storage::new(&config, &clock), Providers::new(&config, None, &clock));
-        Self::assemble(config, storage, providers, Arc::default(), clock)
+        let state = Arc::new(State::new(&config));
+        Self::assemble(config, storage, providers, state, clock)
     }
 
     /// The gateway that takes over from this one under a new config.
@@ -94,6 +101,13 @@ impl Gateway {
     /// Closes the WebSockets and event streams, of this config and of earlier ones.
     pub fn close_endless_streams(&self) {
         self.state.stopping.send_replace(true);
+    }
+
+    /// For the end of the process.
+    pub async fn flush_spans(&self) {
+        if let Some(tracing) = &self.state.tracing {
+            tracing.flush().await;
+        }
     }
 
     pub fn warm_up(&self) {

@@ -62,6 +62,8 @@ pub fn pattern(text: &str) {
             app: None,
             part_of: None,
             mcp: None,
+            rate_limit: None,
+            fingerprint: 0,
             rule,
             pattern: pattern.clone(),
             methods: Vec::new(),

@@ -113,7 +113,7 @@ impl<'a> Caller<'a> {
             }),
             Condition::Mfa(wanted) => self.mfa == *wanted,
             Condition::SignedInWithin(span) => {
-                self.signed_in.is_some_and(|at| self.now.since(at) <= *span)
+                self.signed_in.is_some_and(|at| at.is_within(*span, self.now))
             }
             Condition::Any(inner) => {
                 combine(true, inner.iter().map(|condition| self.meets(condition, path)))?

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use crate::config::{Allow, Route, Rule, Rules};
 
 pub use conditions::Caller;
-pub use readings::{BadPath, Reading, fold};
+pub use readings::{BadPath, Reading, fold, fold_char};
 use tree::Index;
 
 pub struct Policy {
@@ -61,6 +61,23 @@ pub enum Decision<'p> {
 #[derive(Debug)]
 pub struct Permit<'p> {
     route: &'p Route,
+}
+
+impl Route {
+    /// The first rule that matches the tool's name, and the first that does for a server which
+    /// ignores case.
+    pub fn rules_for_tool(&self, tool: Option<&str>) -> Vec<&Rule> {
+        let (Some(tool), Some(mcp)) = (tool, &self.mcp) else { return Vec::new() };
+        let first =
+            |spell: fn(&str) -> String| mcp.tools.iter().find(|rule| rule.matches(tool, spell));
+        let mut rules: Vec<_> = [first(str::to_owned), first(fold)]
+            .into_iter()
+            .flatten()
+            .map(|tool| &tool.rule)
+            .collect();
+        rules.dedup_by(|one, other| std::ptr::eq(*one, *other));
+        rules
+    }
 }
 
 impl Decision<'_> {
@@ -211,27 +228,12 @@ impl<'p, 'a> Matches<'p, 'a> {
         let Some(route) = found.route else { return Decision::Deny(None) };
         let mut decision = self.decide_by(&route.rule, route, &found.reading, caller);
         if self.tool.is_some() {
-            for rule in self.tool_rules(route) {
+            for rule in route.rules_for_tool(self.tool) {
                 decision =
                     decision.or_stricter(self.decide_by(rule, route, &found.reading, caller));
             }
         }
         decision
-    }
-
-    /// The route's rules for the tool that is called: the first that matches its name, and the
-    /// first that does for a server which ignores case.
-    pub fn tool_rules(&self, route: &'p Route) -> Vec<&'p Rule> {
-        let (Some(tool), Some(mcp)) = (self.tool, &route.mcp) else { return Vec::new() };
-        let first =
-            |spell: fn(&str) -> String| mcp.tools.iter().find(|rule| rule.matches(tool, spell));
-        let mut rules: Vec<_> = [first(str::to_owned), first(fold)]
-            .into_iter()
-            .flatten()
-            .map(|tool| &tool.rule)
-            .collect();
-        rules.dedup_by(|one, other| std::ptr::eq(*one, *other));
-        rules
     }
 
     pub fn has_tool_rules(&self) -> bool {

@@ -163,11 +163,16 @@ pub fn decode(text: &str) -> Cow<'_, str> {
 
 /// Folds case by way of upper case, as Java and .NET do, so that `ſ` meets `s` and `ı` meets `i`.
 pub fn fold(text: &str) -> String {
-    let upper = |c: char| {
-        let mut all = c.to_uppercase();
-        if all.len() == 1 { all.next().unwrap_or(c) } else { c }
-    };
-    text.chars().map(|c| upper(c).to_lowercase().next().unwrap_or(c)).collect()
+    text.chars().map(fold_char).collect()
+}
+
+pub fn fold_char(c: char) -> char {
+    if c.is_ascii() {
+        return c.to_ascii_lowercase();
+    }
+    let mut upper = c.to_uppercase();
+    let upper = if upper.len() == 1 { upper.next().unwrap_or(c) } else { c };
+    upper.to_lowercase().next().unwrap_or(c)
 }
 
 /// Whether the path has only one spelling and none of the characters that are refused.

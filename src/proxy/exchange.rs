@@ -23,6 +23,11 @@ const SAFE_IDLE_TIME: Duration = Duration::from_secs(1);
 /// for nearly all requests.
 const WATCH_AFTER: Duration = Duration::from_secs(1);
 
+/// A client may keep an upload waiting for this many response timeouts in all, and for one more
+/// second for each so many bytes that it sends.
+const UPLOAD_GRACE_IN_TIMEOUTS: u32 = 5;
+const LEAST_BYTES_PER_SECOND: u64 = 500;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Protocol {
     Http,
@@ -39,6 +44,13 @@ enum Transport {
     SharedHttp2(u64),
     /// An HTTP/2 connection for this request alone.
     SingleHttp2,
+}
+
+#[derive(Clone, Copy)]
+struct Upload<'p> {
+    progress: &'p Mutex<Progress>,
+    /// Not so a gRPC stream, whose messages come when they come.
+    has_least_speed: bool,
 }
 
 pub async fn send(
@@ -73,7 +85,9 @@ pub async fn send(
             Some(lease) => lease,
             None => Box::pin(connect(pool, transport)).await?,
         };
-        let upload = progress.as_deref();
+        let upload = progress
+            .as_deref()
+            .map(|progress| Upload { progress, has_least_speed: protocol != Protocol::Grpc });
         let answer = match &mut lease {
             Lease::Http1(connection, _) => {
                 if authenticates {
@@ -142,7 +156,7 @@ async fn connect(pool: &Pool, transport: Transport) -> Result<Lease, Fault> {
 async fn await_head<T>(
     upstream: &Upstream,
     answer: impl Future<Output = T>,
-    upload: Option<&Mutex<Progress>>,
+    upload: Option<Upload<'_>>,
     watch: &impl Fn(Stream) -> AccessWatch,
 ) -> Result<T, Fault> {
     let (mut answer, since) = (pin!(answer), Instant::now());
@@ -165,15 +179,21 @@ async fn await_slow_head<T>(
     Upstream { address, response_timeout, .. }: &Upstream,
     mut answer: impl Future<Output = T> + Unpin,
     mut since: Instant,
-    upload: Option<&Mutex<Progress>>,
+    upload: Option<Upload<'_>>,
 ) -> Result<T, Fault> {
     loop {
         if let Ok(answer) = timeout_at(since + *response_timeout, &mut answer).await {
             return Ok(answer);
         }
-        match upload.map(Mutex::lock) {
+        let is_too_slow = |progress: &Progress| {
+            let earned = Duration::from_secs(progress.bytes / LEAST_BYTES_PER_SECOND);
+            upload.is_some_and(|upload| upload.has_least_speed)
+                && progress.waited > *response_timeout * UPLOAD_GRACE_IN_TIMEOUTS + earned
+        };
+        match upload.map(|upload| upload.progress.lock()) {
+            Some(progress) if is_too_slow(&progress) => return Err(Fault::client_slow()),
             Some(progress) if progress.last_moved > since => since = progress.last_moved,
-            Some(progress) if progress.waiting_for_client => return Err(Fault::client_slow()),
+            Some(progress) if progress.waiting_since.is_some() => return Err(Fault::client_slow()),
             _ => {
                 return Err(Fault::app_slow(format!(
                     "{address} did not answer within `response_timeout`"
@@ -184,8 +204,8 @@ async fn await_slow_head<T>(
 }
 
 /// The client's fault if its upload broke off, and otherwise the app's.
-fn fault_for(upstream: &Upstream, error: &hyper::Error, upload: Option<&Mutex<Progress>>) -> Fault {
-    let of_client = upload.and_then(|progress| progress.lock().fault.take());
+fn fault_for(upstream: &Upstream, error: &hyper::Error, upload: Option<Upload<'_>>) -> Fault {
+    let of_client = upload.and_then(|upload| upload.progress.lock().fault.take());
     of_client.unwrap_or_else(|| {
         Fault::app_down(format!("no answer from {}: {}", upstream.address, causes(error)))
     })

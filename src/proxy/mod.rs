@@ -148,7 +148,9 @@ impl Proxy {
         tunnel::announce(response.headers_mut(), &name);
         let activity = ClientActivity::default();
         let watch = watch(Stream { is_endless: true, activity: Some(activity.clone()) });
-        tokio::spawn(tunnel::run(client_side, app_side, watch, activity));
+        let task = tokio::spawn(tunnel::run(client_side, app_side, watch, activity));
+        // For the server, which closes the client's connection by ending this task.
+        response.extensions_mut().insert(task.abort_handle());
         Ok(response.map(|_| Body::Own(bytes::Bytes::new())))
     }
 

@@ -4,6 +4,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
@@ -67,7 +69,11 @@ struct Upload {
 /// How an upload is going, which decides whose fault a timeout or an error is.
 pub struct Progress {
     pub last_moved: Instant,
-    pub waiting_for_client: bool,
+    /// Set while the app could take more and the client sends nothing.
+    pub waiting_since: Option<Instant>,
+    /// The time spent like that so far, and the bytes that came.
+    pub waited: Duration,
+    pub bytes: u64,
     pub fault: Option<Fault>,
 }
 
@@ -83,8 +89,13 @@ impl RequestBody {
         }
         let activity = ClientActivity::default();
         let stream = Stream { is_endless: false, activity: Some(activity.clone()) };
-        let progress =
-            Progress { last_moved: Instant::now(), waiting_for_client: false, fault: None };
+        let progress = Progress {
+            last_moved: Instant::now(),
+            waiting_since: None,
+            waited: Duration::ZERO,
+            bytes: 0,
+            fault: None,
+        };
         Self(Some(Box::new(Upload {
             body: Watched::new(body, || watch(stream)),
             bytes_left: limit.unwrap_or(u64::MAX),
@@ -125,9 +136,20 @@ impl Body for RequestBody {
         let Some(upload) = &mut self.0 else { return Poll::Ready(None) };
         let polled = upload.poll(cx);
         let mut progress = upload.progress.lock();
-        progress.waiting_for_client = polled.is_pending();
+        let now = Instant::now();
+        match (progress.waiting_since, polled.is_pending()) {
+            (None, true) => progress.waiting_since = Some(now),
+            (Some(since), false) => {
+                progress.waited += now - since;
+                progress.waiting_since = None;
+            }
+            _ => {}
+        }
         let frame = ready!(polled).map_err(|fault| progress.fault.insert(fault).code.into());
-        progress.last_moved = Instant::now();
+        progress.last_moved = now;
+        if let Ok(Some(frame)) = &frame {
+            progress.bytes += frame.data_ref().map_or(0, Bytes::len) as u64;
+        }
         Poll::Ready(frame.transpose())
     }
 

@@ -157,6 +157,15 @@ impl Fault {
             .with_header(header::RETRY_AFTER, (wait.as_secs() + 1).into())
     }
 
+    /// For a route's `rate_limit`.
+    pub fn rate_limited(wait: std::time::Duration) -> Self {
+        let seconds = wait.as_millis().div_ceil(1000).max(1) as u64;
+        let sentence =
+            format!("Please wait {} and try again.", counted(seconds as usize, "second"));
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", "Too many requests", sentence)
+            .with_header(header::RETRY_AFTER, seconds.into())
+    }
+
     /// A provider or store that Doorward depends on does not answer.
     pub fn unavailable(cause: impl Display) -> Self {
         let sentence =

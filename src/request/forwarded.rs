@@ -80,6 +80,14 @@ pub fn is_within(client: IpAddr, networks: &[IpNet]) -> bool {
     !client.is_unspecified() && networks.iter().any(|network| network.contains(&client))
 }
 
+/// What limits count as one client. For IPv6 that is the /64, since one machine can use every address in it.
+pub fn client_network(client: IpAddr) -> IpAddr {
+    match client {
+        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        address => address,
+    }
+}
+
 pub fn client_text(client: IpAddr) -> String {
     if client.is_unspecified() { "unknown".into() } else { client.to_string() }
 }

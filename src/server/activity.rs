@@ -11,7 +11,9 @@ use std::time::Duration;
 use http::Request;
 use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::AbortHandle;
+
+use super::stream_pool::StreamSlot;
 
 use crate::request::HadFragment;
 
@@ -39,6 +41,12 @@ struct Observed {
     unmoved: Duration,
     /// What came before a `#` in the first line of a read.
     before_fragment: Option<Vec<u8>>,
+    /// Whether it has had a request or a tick. One that is newer most likely has a request on its way.
+    has_started: bool,
+    is_tunnel: bool,
+    /// The task that has the socket.
+    task: Option<AbortHandle>,
+    must_close: bool,
 }
 
 /// Counts as a request under way until it is dropped.
@@ -52,10 +60,45 @@ pub struct InFlight {
 pub struct Tracked<B> {
     body: B,
     in_flight: InFlight,
-    _slot: Option<OwnedSemaphorePermit>,
+    _slot: Option<StreamSlot>,
 }
 
 impl Activity {
+    pub fn note_task(&self, task: AbortHandle) {
+        let mut observed = self.0.lock();
+        observed.task = Some(task);
+        if observed.must_close {
+            drop(observed);
+            self.close();
+        }
+    }
+
+    /// The connection has become a WebSocket or the like, which this task carries on.
+    pub fn note_tunnel(&self, task: AbortHandle) {
+        self.0.lock().is_tunnel = true;
+        self.note_task(task);
+    }
+
+    /// Closes the connection at once, from any thread.
+    pub fn close(&self) {
+        let mut observed = self.0.lock();
+        observed.must_close = true;
+        let task = observed.task.take();
+        drop(observed);
+        if let Some(task) = task {
+            task.abort();
+        }
+    }
+
+    /// Whether closing it would break off no request.
+    pub fn is_idle(&self) -> bool {
+        let observed = self.0.lock();
+        observed.has_started
+            && observed.requests == 0
+            && !observed.is_tunnel
+            && observed.blocked.is_none()
+    }
+
     /// On HTTP/2 bytes flow without any request, for pings and settings.
     pub fn note_http2(&self) {
         self.0.lock().multiplexed = true;
@@ -88,6 +131,7 @@ impl Activity {
     pub fn begin<B>(self: &Arc<Self>, request: &mut Request<B>) -> InFlight {
         let mut observed = self.0.lock();
         observed.requests += 1;
+        observed.has_started = true;
         observed.idle = Duration::ZERO;
         observed.in_head = None;
         if observed.before_fragment.take().is_some_and(|seen| {
@@ -117,6 +161,7 @@ impl Activity {
 
 impl Observed {
     fn tick(&mut self, tick: Duration, idle_limit: Duration) -> Option<&'static str> {
+        self.has_started = true;
         self.idle = if self.requests == 0 { self.idle + tick } else { Duration::ZERO };
         [&mut self.in_head, &mut self.blocked].into_iter().flatten().for_each(|time| *time += tick);
         self.unmoved = if self.unread > 0 { self.unmoved + tick } else { Duration::ZERO };
@@ -155,7 +200,7 @@ impl Drop for InFlight {
 }
 
 impl<B> Tracked<B> {
-    pub fn holding(self, slot: OwnedSemaphorePermit) -> Self {
+    pub fn holding(self, slot: StreamSlot) -> Self {
         Self { _slot: Some(slot), ..self }
     }
 }

@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 use std::error::Error;
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -18,6 +19,7 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 
 use super::activity::{Activity, Tracked};
+use super::connection_table::NoRoom;
 use super::serving::Current;
 use super::socket::Socket;
 use crate::proxy::{BUFFER_BYTES, Body};
@@ -37,25 +39,35 @@ struct Client {
     peer: Peer,
     current: Current,
     activity: Arc<Activity>,
+    streams: Option<Arc<AtomicUsize>>,
 }
 
 pub async fn serve(
     socket: Socket,
-    peer: SocketAddr,
+    peer: IpAddr,
     current: Current,
     draining: watch::Receiver<bool>,
 ) {
-    let client =
-        Arc::new(Client { peer: Peer::new(peer.ip()), current, activity: socket.activity.clone() });
+    let client = Arc::new(Client {
+        peer: Peer::new(peer),
+        current,
+        activity: socket.slot.activity.clone(),
+        streams: socket.slot.streams.clone(),
+    });
     if let Err(cause) = open(socket, &client, draining).await {
         tracing::debug!(client = %client.peer.address, %cause, "a connection was closed");
     }
 }
 
 /// For a connection over the limit. It gets no task, so this must not wait.
-pub fn reject(stream: TcpStream, tls: bool) {
+pub fn reject(stream: TcpStream, no_room: NoRoom, tls: bool) {
+    const REST: &str = "retry-after: 5\r\ncache-control: no-store\r\nconnection: close\r\ncontent-length: 22\r\n\r\nToo many connections.\n";
+    let status = match no_room {
+        NoRoom::ForClient => "429 Too Many Requests",
+        NoRoom::AtAll => "503 Service Unavailable",
+    };
     if let (false, Ok(mut stream)) = (tls, stream.into_std()) {
-        let _ = stream.write(b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 5\r\ncache-control: no-store\r\nconnection: close\r\ncontent-length: 22\r\n\r\nToo many connections.\n");
+        let _ = stream.write(format!("HTTP/1.1 {status}\r\n{REST}").as_bytes());
     }
 }
 
@@ -119,10 +131,10 @@ async fn http2(
         .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
     let service = service_fn(|request: Request<Incoming>| {
         let (client, slot) =
-            (client.clone(), client.current.load().streams.clone().try_acquire_owned());
+            (client.clone(), client.current.load().streams.take(client.streams.as_ref()));
         // The stream is reset, which tells the client that the request never began.
         async move {
-            let slot = slot.map_err(|_| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
+            let slot = slot.ok_or_else(|| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
             let Ok(answer) = client.answer(request).await;
             Ok::<_, h2::Error>(answer.map(|body| body.holding(slot)))
         }
@@ -161,10 +173,12 @@ impl Client {
         mut request: Request<Incoming>,
     ) -> Result<Response<Tracked<Body>>, Infallible> {
         let (in_flight, serving) = (self.activity.begin(&mut request), self.current.load_full());
-        Ok(serving
-            .gateway
-            .handle(request, &self.peer)
-            .await
-            .map(|body| in_flight.until_end_of(body)))
+        let mut response = serving.gateway.handle(request, &self.peer).await;
+        if response.status() == http::StatusCode::SWITCHING_PROTOCOLS
+            && let Some(tunnel) = response.extensions_mut().remove()
+        {
+            self.activity.note_tunnel(tunnel);
+        }
+        Ok(response.map(|body| in_flight.until_end_of(body)))
     }
 }

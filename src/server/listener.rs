@@ -8,17 +8,31 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        // Accepted sockets inherit this, which ends tunnels whose client has vanished.
-        socket.set_keepalive(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    bind().map_err(|error| {
+    bind(address, false).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
     })
+}
+
+/// One listener for each worker, among which the kernel spreads new connections. The first was
+/// bound alone, so an address that another process has is still an error.
+pub fn share(first: TcpListener, count: usize) -> io::Result<Vec<std::net::TcpListener>> {
+    let address = first.local_addr()?;
+    if count > 1 {
+        rustix::net::sockopt::set_socket_reuseport(&first, true)?;
+    }
+    let others = (1..count).map(|_| bind(address, true));
+    [Ok(first)].into_iter().chain(others).map(|listener| listener?.into_std()).collect()
+}
+
+fn bind(address: SocketAddr, is_shared: bool) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.set_reuseport(is_shared)?;
+    // Accepted sockets inherit these two. The first ends tunnels whose client has vanished.
+    socket.set_keepalive(true)?;
+    socket.set_nodelay(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
 }
 
 pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {

@@ -3,6 +3,7 @@
 mod activity;
 mod admin;
 mod connection;
+mod connection_table;
 mod listener;
 mod redirect_http;
 mod reload;
@@ -10,6 +11,7 @@ mod serving;
 mod side_port;
 mod signals;
 mod socket;
+mod stream_pool;
 mod unreadable;
 mod worker;
 
@@ -19,7 +21,6 @@ use std::time::Duration;
 
 use futures_util::future::{OptionFuture, join_all};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use crate::clock::Clock;
 use crate::config::Config;
@@ -68,6 +69,7 @@ impl Server {
     ) -> io::Result<()> {
         let gateway = self.workers.gateway.load_full();
         let (address, workers) = (self.listener.local_addr()?, self.workers.all.len());
+        self.workers.accept_from(listener::share(self.listener, workers)?)?;
         let admin = self
             .admin
             .as_ref()
@@ -94,16 +96,15 @@ impl Server {
         tokio::select! {
             () = self.workers.certificates.keep_renewed(|| current.load().config.clone()) => {}
             Some(()) = redirects => {}
-            () = self.serve() => {}
-            () = self.sweep() => {}
+            () = sweep(current) => {}
             Some(()) = reloads => {}
             Some(()) = admin => {}
             () = stop => {}
         }
-        drop((self.listener, self.admin, self.redirect_http));
+        drop((self.admin, self.redirect_http));
+        let finished = join_all(self.workers.all.iter().map(Worker::drain));
         tracing::info!("stopping once the requests under way are done");
         self.workers.gateway.load().close_endless_streams();
-        let finished = join_all(self.workers.all.iter().map(Worker::drain));
         if tokio::time::timeout(DRAIN, finished).await.is_err() {
             tracing::warn!("some connections were still busy after 25 seconds, and are closed");
         }
@@ -113,30 +114,14 @@ impl Server {
         {
             tracing::warn!("a mail or a refresh was still under way, and is dropped");
         }
+        self.workers.gateway.load_full().flush_spans().await;
         Ok(())
     }
+}
 
-    async fn serve(&self) {
-        let slots = Arc::new(Semaphore::new(self.workers.gateway.load().config.max_connections));
-        let mut last_warning = None::<std::time::Instant>;
-        for worker in self.workers.all.iter().cycle() {
-            let (stream, peer) = accept(&self.listener).await;
-            if let Ok(slot) = slots.clone().try_acquire_owned() {
-                worker.take(stream, peer, slot);
-                continue;
-            }
-            connection::reject(stream, self.workers.gateway.load().config.tls.is_some());
-            if last_warning.is_none_or(|at| at.elapsed() > SWEEP_EVERY) {
-                tracing::warn!("`max_connections` is reached, so new connections are turned away");
-                last_warning = Some(std::time::Instant::now());
-            }
-        }
-    }
-
-    async fn sweep(&self) {
-        loop {
-            self.workers.gateway.load_full().sweep().await;
-            tokio::time::sleep(SWEEP_EVERY).await;
-        }
+async fn sweep(current: &arc_swap::ArcSwap<Gateway>) {
+    loop {
+        current.load_full().sweep().await;
+        tokio::time::sleep(SWEEP_EVERY).await;
     }
 }

@@ -85,6 +85,7 @@ fn needing_restart(old: &Config, new: &Config) -> impl Iterator<Item = &'static 
         ("admin.listen", old.admin != new.admin),
         ("tls", old.tls.is_some() != new.tls.is_some()),
         ("tls.redirect_http", old.redirect_http() != new.redirect_http()),
+        ("tracing", old.tracing != new.tracing),
         ("workers", old.workers != new.workers),
         ("max_connections", old.max_connections != new.max_connections),
         (

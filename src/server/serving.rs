@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tokio::sync::Semaphore;
+
 use tokio_rustls::TlsAcceptor;
 
+use super::stream_pool::StreamPool;
 use crate::certificates::{Certificates, acceptor};
 use crate::gateway::Gateway;
 
@@ -15,15 +16,14 @@ pub type Current = Arc<ArcSwap<Serving>>;
 pub struct Serving {
     pub gateway: Arc<Gateway>,
     pub tls: Option<TlsAcceptor>,
-    /// Each HTTP/2 stream can hold a connection to an app, so they are limited as connections are.
-    pub streams: Arc<Semaphore>,
+    pub streams: Arc<StreamPool>,
 }
 
 impl Serving {
     pub fn new(
         gateway: Arc<Gateway>,
         certificates: &Arc<Certificates>,
-        streams: Arc<Semaphore>,
+        streams: Arc<StreamPool>,
     ) -> Self {
         Self { tls: acceptor(&gateway.config, certificates), gateway, streams }
     }

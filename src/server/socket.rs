@@ -3,14 +3,14 @@
 use std::cell::RefCell;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::sync::watch;
 
-use super::activity::Activity;
+use super::connection_table::Slot;
 use super::unreadable::explain_parser_refusal;
 
 /// Copying a head and a small body together costs less than having the kernel gather them.
@@ -18,17 +18,14 @@ const JOIN_UP_TO: usize = 16 * 1024;
 
 pub struct Socket<S = TcpStream> {
     pub stream: S,
-    pub activity: Arc<Activity>,
-    held: (OwnedSemaphorePermit, watch::Receiver<bool>),
+    pub slot: Slot,
+    /// A shutdown waits until this is dropped.
+    draining: watch::Receiver<bool>,
 }
 
 impl Socket {
-    pub fn new(
-        stream: TcpStream,
-        slot: OwnedSemaphorePermit,
-        draining: watch::Receiver<bool>,
-    ) -> Self {
-        Self { stream, activity: Arc::default(), held: (slot, draining) }
+    pub fn new(stream: TcpStream, slot: Slot, draining: watch::Receiver<bool>) -> Self {
+        Self { stream, slot, draining }
     }
 
     pub async fn secure(
@@ -37,8 +34,8 @@ impl Socket {
     ) -> io::Result<Socket<tokio_rustls::server::TlsStream<TcpStream>>> {
         Ok(Socket {
             stream: acceptor.accept(self.stream).await?,
-            activity: self.activity,
-            held: self.held,
+            slot: self.slot,
+            draining: self.draining,
         })
     }
 }
@@ -51,7 +48,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-        self.activity.note_read(&buf.filled()[before..]);
+        self.slot.activity.note_read(&buf.filled()[before..]);
         Poll::Ready(Ok(()))
     }
 }
@@ -73,7 +70,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         thread_local!(static JOINED: RefCell<Vec<u8>> = RefCell::default());
         if let [head] = bufs
             && head.starts_with(b"HTTP/1.1 4")
-            && self.activity.is_in_head()
+            && self.slot.activity.is_in_head()
             && let Some(explained) = explain_parser_refusal(head)
         {
             // The connection closes after this, and a write so small is taken whole.
@@ -92,7 +89,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
                 stream.poll_write(cx, joined)
             }),
         };
-        self.activity.note_write(written.is_ready());
+        self.slot.activity.note_write(written.is_ready());
         written
     }
 

@@ -1,17 +1,20 @@
-//! A thread with a runtime of its own. A connection and all its work stay on one worker.
+//! A thread with a runtime and a listening socket of its own. A connection and all its work stay on
+//! the worker that accepted it.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use tokio::net::TcpStream;
+use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 
 use super::connection;
+use super::connection_table::ConnectionTable;
+use super::listener::accept;
 use super::serving::{Current, Serving};
 use super::socket::Socket;
+use super::stream_pool::StreamPool;
 use crate::certificates::Certificates;
 use crate::config::Config;
 use crate::gateway::Gateway;
@@ -32,6 +35,15 @@ impl Workers {
         Ok(Self { gateway: ArcSwap::new(gateway), all, certificates })
     }
 
+    /// Gives each worker one of the listeners.
+    pub fn accept_from(&self, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
+        let table = Arc::new(ConnectionTable::new(self.gateway.load().config.max_connections));
+        self.all
+            .iter()
+            .zip(listeners)
+            .try_for_each(|(worker, listener)| worker.accept_from(listener, table.clone()))
+    }
+
     /// Requests under way finish as they began, and the next on every connection gets the new config.
     pub fn switch_to(&self, config: Config) {
         let gateway = self.gateway.load().reload(config);
@@ -45,7 +57,7 @@ impl Workers {
 pub struct Worker {
     runtime: Handle,
     current: Current,
-    /// Every socket holds a receiver, so the channel closes when the last one does.
+    /// The listener and every socket hold a receiver, so the channel closes when the last one does.
     draining: watch::Sender<bool>,
     /// Dropping this ends the thread.
     _alive: oneshot::Sender<()>,
@@ -54,7 +66,7 @@ pub struct Worker {
 impl Worker {
     fn start(gateway: Arc<Gateway>, certificates: &Arc<Certificates>) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let streams = Arc::new(Semaphore::new(gateway.config.max_connections));
+        let streams = Arc::new(StreamPool::new(gateway.config.max_connections));
         let (alive, dropped) = oneshot::channel();
         let worker = Self {
             runtime: runtime.handle().clone(),
@@ -68,21 +80,42 @@ impl Worker {
         Ok(worker)
     }
 
-    pub fn take(&self, stream: TcpStream, peer: SocketAddr, slot: OwnedSemaphorePermit) {
-        let (current, draining) = (self.current.clone(), self.draining.subscribe());
-        // A socket belongs to the runtime that registered it, so it travels unregistered.
-        let stream = stream.set_nodelay(true).and_then(|()| stream.into_std());
+    fn accept_from(
+        &self,
+        listener: std::net::TcpListener,
+        table: Arc<ConnectionTable>,
+    ) -> io::Result<()> {
+        let _entered = self.runtime.enter();
+        let (listener, current) = (TcpListener::from_std(listener)?, self.current.clone());
+        let (draining, mut stop) = (self.draining.subscribe(), self.draining.subscribe());
+        let accepting = async move {
+            loop {
+                let (stream, peer) = accept(&listener).await;
+                let (peer, serving) = (peer.ip().to_canonical(), current.load());
+                match table.enter(peer, &serving.gateway.config) {
+                    Ok(slot) => {
+                        let (activity, socket) =
+                            (slot.activity.clone(), Socket::new(stream, slot, draining.clone()));
+                        let task = tokio::spawn(connection::serve(
+                            socket,
+                            peer,
+                            current.clone(),
+                            draining.clone(),
+                        ));
+                        activity.note_task(task.abort_handle());
+                    }
+                    Err(no_room) => connection::reject(stream, no_room, serving.tls.is_some()),
+                }
+            }
+        };
         self.runtime.spawn(async move {
-            if let Ok(stream) = stream.and_then(TcpStream::from_std) {
-                connection::serve(
-                    Socket::new(stream, slot, draining.clone()),
-                    peer,
-                    current,
-                    draining,
-                )
-                .await;
+            tokio::select! {
+                biased;
+                () = accepting => {}
+                _ = stop.wait_for(|draining| *draining) => {}
             }
         });
+        Ok(())
     }
 
     fn switch_to(&self, gateway: Arc<Gateway>, certificates: &Arc<Certificates>) {
@@ -90,7 +123,8 @@ impl Worker {
             .store(Serving::new(gateway, certificates, self.current.load().streams.clone()).into());
     }
 
-    /// Tells the connections to close after their current request, and resolves when all have.
+    /// Closes the listener, tells the connections to close after their current request, and resolves
+    /// when all have.
     pub fn drain(&self) -> impl Future<Output = ()> {
         self.draining.send_replace(true);
         self.draining.closed()

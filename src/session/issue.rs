@@ -26,7 +26,7 @@ impl Sessions {
     ) -> Result<Vec<HeaderValue>, Fault> {
         let now = self.clock.now();
         let session = Session {
-            created: now,
+            created: self.memory.revocations.start_for(&session, now),
             seen: now,
             expires: now + self.config.session.lifetime,
             // Only a store can list sessions, so a cookie has no use for this.

@@ -6,6 +6,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use opentelemetry::KeyValue;
+use opentelemetry::trace::SpanKind;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -17,7 +19,7 @@ use super::validate::AccessError;
 use crate::clock::Time;
 use crate::request::{Fault, with_query};
 use crate::store::with_lease;
-use crate::telemetry::metrics;
+use crate::telemetry::{metrics, trace};
 
 /// The pause after a failed refresh. It doubles with each further failure, up to the longest.
 const FIRST_PAUSE: Duration = Duration::from_secs(5);
@@ -164,7 +166,17 @@ impl Sessions {
         let Ok(running) = attempts.running.clone().try_lock_owned() else { return false };
         let (sessions, opened, attempts) = (self.clone(), opened.clone(), attempts.clone());
         crate::background_tasks::spawn(async move {
-            match sessions.refresh_in_fleet(&opened).await {
+            let provider = || {
+                vec![KeyValue::new("doorward.provider", opened.record.identity.provider.clone())]
+            };
+            match trace::in_span(
+                "refresh",
+                SpanKind::Internal,
+                provider,
+                sessions.refresh_in_fleet(&opened),
+            )
+            .await
+            {
                 Ok(()) => {
                     *attempts.failure.lock() = None;
                     sessions.memory.refreshes.0.invalidate(&opened.key);

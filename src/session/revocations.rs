@@ -14,6 +14,9 @@ pub struct RevocationList {
     /// Counts changes, so that a session that was checked since the last one takes no lock.
     version: AtomicU64,
     list: RwLock<List>,
+    /// The latest start of any session that this process has seen. After the clock has stepped
+    /// back it is in the future, and a revocation must still reach that session.
+    latest_start: AtomicU64,
 }
 
 #[derive(Default)]
@@ -34,7 +37,23 @@ struct Entry {
 
 impl RevocationList {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, version: AtomicU64::new(1), list: RwLock::default() }
+        Self {
+            capacity,
+            version: AtomicU64::new(1),
+            list: RwLock::default(),
+            latest_start: AtomicU64::new(0),
+        }
+    }
+
+    /// The start to record for a session that begins now. It is after every revocation of its
+    /// scopes, even if the clock has stepped back since.
+    pub fn start_for(&self, session: &super::Session, now: Time) -> Time {
+        let list = self.list.read();
+        let revoked =
+            session.shared_scopes().into_iter().filter_map(|scope| list.scopes.get(&scope));
+        let start = revoked.map(|entry| entry.created_before).fold(now, Time::max);
+        self.latest_start.fetch_max(start.0, Ordering::Relaxed);
+        start
     }
 
     pub fn add_session(
@@ -54,7 +73,7 @@ impl RevocationList {
         self.add(
             scope,
             Entry {
-                created_before: now,
+                created_before: now.max(Time(self.latest_start.load(Ordering::Relaxed) + 1)),
                 pending_until: Time(0),
                 keep_until,
                 spare: spare.map(From::from),
@@ -96,6 +115,7 @@ impl RevocationList {
             return None;
         }
         let (list, created) = (self.list.read(), opened.record.created);
+        self.latest_start.fetch_max(created.0, Ordering::Relaxed);
         if created < list.floor {
             return Some(Time(0));
         }

@@ -13,12 +13,14 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
+use opentelemetry::KeyValue;
+use opentelemetry::trace::SpanKind;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Expiring, Store, StoreError};
-use crate::telemetry::metrics;
+use crate::telemetry::{metrics, trace};
 
 /// A store that answers no call for this long is down.
 const LONGEST_SILENCE: Duration = Duration::from_secs(3);
@@ -34,6 +36,8 @@ pub struct CircuitBreaker<S>(Arc<Shared<S>>);
 
 struct Shared<S> {
     inner: S,
+    /// Its name in spans.
+    system: &'static str,
     probe: Probe<S>,
     outage: ArcSwapOption<StoreError>,
     is_probing: AtomicBool,
@@ -42,8 +46,9 @@ struct Shared<S> {
 }
 
 impl<S: Send + Sync + 'static> CircuitBreaker<S> {
-    pub fn new(inner: S, probe: Probe<S>) -> Self {
+    pub fn new(inner: S, system: &'static str, probe: Probe<S>) -> Self {
         Self(Arc::new(Shared {
+            system,
             inner,
             probe,
             outage: ArcSwapOption::empty(),
@@ -54,6 +59,14 @@ impl<S: Send + Sync + 'static> CircuitBreaker<S> {
     }
 
     pub async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        let system = || vec![KeyValue::new("db.system.name", self.0.system)];
+        trace::in_span("store", SpanKind::Client, system, self.call_unless_down(call)).await
+    }
+
+    async fn call_unless_down<T>(
         &self,
         call: impl Future<Output = Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
@@ -194,7 +207,7 @@ mod tests {
     }
 
     fn breaker() -> CircuitBreaker<Slow> {
-        CircuitBreaker::new(Slow::default(), |slow| Box::pin(slow.query()))
+        CircuitBreaker::new(Slow::default(), "test", |slow| Box::pin(slow.query()))
     }
 
     #[tokio::test]

@@ -31,13 +31,15 @@ pub fn open(config: &StoreConfig, clock: &Clock) -> Option<Arc<dyn Store>> {
     Some(match config {
         StoreConfig::Cookie => return None,
         StoreConfig::Memory => Arc::new(Memory::new(MEMORY_BYTES, clock.clone())),
-        StoreConfig::Sql(database) => behind_breaker(sql::Sql::new(database.clone())),
-        StoreConfig::Redis(server) => behind_breaker(redis::Redis::new(server.clone())),
+        StoreConfig::Sql(database) => {
+            behind_breaker(sql::Sql::new(database.clone()), database.system_name())
+        }
+        StoreConfig::Redis(server) => behind_breaker(redis::Redis::new(server.clone()), "redis"),
     })
 }
 
-fn behind_breaker<S: Store + 'static>(store: S) -> Arc<dyn Store> {
-    Arc::new(CircuitBreaker::new(store, |store| {
+fn behind_breaker<S: Store + 'static>(store: S, system: &'static str) -> Arc<dyn Store> {
+    Arc::new(CircuitBreaker::new(store, system, |store| {
         Box::pin(async { store.get(PROBE_KEY).await.map(drop) })
     }))
 }

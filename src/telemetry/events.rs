@@ -4,30 +4,31 @@ use std::fmt::Debug;
 use std::sync::atomic::Ordering;
 
 use tracing::field::{Field, Visit};
-use tracing::subscriber::Interest;
-use tracing::{Event, Metadata, Subscriber, span};
+use tracing::subscriber::SetGlobalDefaultError;
+use tracing::{Event, Metadata, Subscriber};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::{Context, SubscriberExt};
+use tracing_subscriber::{Layer, Registry};
 
 use super::line::Line;
 use super::{LEVEL, Level, sink, terminal};
 
-pub struct Events;
+/// Fails if it was done before.
+pub fn subscribe() -> Result<(), SetGlobalDefaultError> {
+    // Libraries stay silent: their events can hold URLs, headers and SQL with secrets in them.
+    let own = Targets::new().with_target("doorward", LevelFilter::DEBUG);
+    tracing::subscriber::set_global_default(Registry::default().with(Lines).with(own))
+}
 
-impl Subscriber for Events {
-    /// Libraries stay silent: their events can hold URLs, headers and SQL with secrets in them.
-    fn register_callsite(&self, site: &'static Metadata<'static>) -> Interest {
-        if site.is_event() && site.target().starts_with("doorward") {
-            Interest::sometimes()
-        } else {
-            Interest::never()
-        }
+struct Lines;
+
+impl<S: Subscriber> Layer<S> for Lines {
+    /// The level can change at a reload, so it is asked for each event.
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        level(event.metadata()).0 as u8 <= LEVEL.load(Ordering::Relaxed)
     }
 
-    fn enabled(&self, site: &Metadata<'_>) -> bool {
-        site.target().starts_with("doorward")
-            && level(site).0 as u8 <= LEVEL.load(Ordering::Relaxed)
-    }
-
-    fn event(&self, event: &Event<'_>) {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut fields = Fields::default();
         event.record(&mut fields);
         sink::append(|out| {
@@ -38,15 +39,6 @@ impl Subscriber for Events {
             line.end();
         });
     }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
 }
 
 fn level(site: &Metadata<'_>) -> (Level, &'static str) {

@@ -1,4 +1,4 @@
-//! The log, with one line per event or request on standard output, and the metrics.
+//! The log, with one line per event or request on standard output, the metrics, and traces.
 
 mod access;
 mod events;
@@ -7,6 +7,7 @@ pub mod metrics;
 mod security;
 mod sink;
 mod terminal;
+pub mod trace;
 
 use std::io::IsTerminal;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
@@ -47,7 +48,7 @@ pub fn configure(level: Level, format: Format) {
     terminal::set(format == Format::Auto && !json);
     LEVEL.store(level as u8, Ordering::Relaxed);
     JSON.store(json, Ordering::Relaxed);
-    if tracing::subscriber::set_global_default(events::Events).is_ok() {
+    if events::subscribe().is_ok() {
         sink::start();
     }
 }

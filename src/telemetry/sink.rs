@@ -24,10 +24,10 @@ pub fn start() {
     let (sender, requests) = mpsc::channel::<mpsc::Sender<()>>();
     WRITER.get_or_init(|| sender);
     std::thread::spawn(move || {
-        let mut spare = Vec::new();
+        let (mut spare, mut output) = (Vec::new(), Output::default());
         loop {
             let waiting = requests.recv_timeout(INTERVAL);
-            write_out(&mut spare);
+            write_out(&mut spare, &mut output);
             let _ = waiting.map(|done| done.send(()));
         }
     });
@@ -57,12 +57,38 @@ pub fn flush() {
     }
 }
 
-fn write_out(spare: &mut Vec<u8>) {
+#[derive(Default)]
+struct Output {
+    /// The lines that could not be written since the last that could, as on a full disk.
+    lost: usize,
+}
+
+impl Output {
+    fn write(&mut self, lines: &[u8]) {
+        if lines.is_empty() {
+            return;
+        }
+        // The write that failed may have ended in the middle of a line.
+        let start: &[u8] = if self.lost > 0 { b"\n" } else { b"" };
+        let mut stdout = std::io::stdout().lock();
+        match stdout.write_all(start).and_then(|()| stdout.write_all(lines)) {
+            Ok(()) if self.lost > 0 => {
+                tracing::warn!(
+                    lines = std::mem::take(&mut self.lost),
+                    "log lines were lost because the log could not be written"
+                )
+            }
+            Ok(()) => {}
+            Err(_) => self.lost += memchr::memchr_iter(b'\n', lines).count(),
+        }
+    }
+}
+
+fn write_out(spare: &mut Vec<u8>, output: &mut Output) {
     let buffers = BUFFERS.lock().clone();
     for buffer in buffers {
         std::mem::swap(&mut *buffer.lock(), spare);
-        // If standard output is closed, there is nowhere to report that.
-        let _ = std::io::stdout().write_all(spare);
+        output.write(spare);
         spare.clear();
     }
     BUFFERS.lock().retain(|buffer| Arc::strong_count(buffer) > 1 || !buffer.lock().is_empty());

@@ -108,7 +108,9 @@ async fn a_connection_over_the_limit_is_turned_away_until_there_is_room() {
     .await;
 }
 
-fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload]
         .concat()
 }
@@ -118,8 +120,11 @@ async fn first_refusal(
     gateway: std::net::SocketAddr,
     frames: impl Iterator<Item = Vec<u8>>,
 ) -> (u32, u8) {
-    let mut stream = server::send(gateway, "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").await;
-    stream.write_all(&[frame(4, 0, 0, b""), frames.flatten().collect()].concat()).await.unwrap();
+    let mut stream = server::send(gateway, "").await;
+    stream
+        .write_all(&[PREFACE.into(), frame(4, 0, 0, b""), frames.flatten().collect()].concat())
+        .await
+        .unwrap();
     loop {
         let mut head = [0; 9];
         stream.read_exact(&mut head).await.unwrap();
@@ -148,7 +153,7 @@ async fn http2_streams_and_resets_are_limited() {
     let cancelled = ids.take(100).map(|id| [get(id), frame(3, 0, id, &[0, 0, 0, 8])].concat());
     assert_eq!(first_refusal(gateway, cancelled).await, (0, ENHANCE_YOUR_CALM));
 
-    let few = World::start(&format!("upstream: http://{silent}\nmax_connections: 3")).await;
+    let few = World::start(&format!("upstream: http://{silent}\nmax_connections: 6")).await;
     let public = |id| frame(1, 5, id, b"\x82\x86\x04\x07/public\x01\x01a");
     assert_eq!(
         first_refusal(few.browser().gateway, [1, 3, 5, 7].into_iter().map(public)).await,

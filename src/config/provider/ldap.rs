@@ -24,7 +24,8 @@ pub struct LdapConfig {
     pub bind: Option<(String, Secret)>,
     pub base_dn: String,
     pub group_base_dn: String,
-    user_filter: String,
+    /// With `{login}` in it.
+    pub user_filter: String,
     pub schema: LdapSchema,
     pub refresh_interval: Duration,
     pub outage_grace: Duration,

@@ -10,7 +10,7 @@ use crate::identity::Email;
 
 pub struct EmailLinkConfig {
     pub allow: Addresses,
-    deny: Addresses,
+    pub deny: Addresses,
     pub lifetime: Duration,
     pub same_browser: bool,
 }

@@ -96,6 +96,7 @@ shapes! {
     [S: JsonSchema, L: JsonSchema] ShortOr<S, L>, |of| json_schema!({ "anyOf": [of.subschema_for::<S>(), of.subschema_for::<L>()] });
     [T] Parsed<T>, |_of| match kind_of::<T>() {
         "boolean" => json_schema!({ "type": "boolean" }),
+        "number" => json_schema!({ "type": "number" }),
         kind => json_schema!({ "type": "string", "title": kind }),
     };
     [] AddressesFile, |of| json_schema!({ "anyOf": [of.subschema_for::<List<String>>(), of.subschema_for::<AddressKeys>()] });
@@ -108,6 +109,8 @@ fn kind_of<T>() -> &'static str {
         "Size" => "size",
         "Switch" => "boolean",
         "Date" => "date",
+        "Share" => "number",
+        "RateLimit" => "rate",
         "Origin" | "PublicUrl" | "ServerUrl" | "WebUrl" => "URL",
         "Network" => "network",
         "Listen" => "address and port",

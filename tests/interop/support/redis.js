@@ -40,14 +40,7 @@ export async function startTlsRedis(t) {
 export async function startRedisSentinel(t) {
   const master = await startServer(t);
   const replica = await startServer(t, [`replicaof ${LOOPBACK} ${master.port}`]);
-  const replicated = async () => {
-    const offset = async (server) => field(await server.ask('INFO'), 'master_repl_offset');
-    const written = await offset(master);
-    await until('the replica to catch up', async () => {
-      const linked = (await replica.ask('INFO')).includes('master_link_status:up');
-      return linked && (await offset(replica)) >= written;
-    });
-  };
+  const replicated = () => caughtUp(master, replica);
   await replicated();
 
   const watch = [
@@ -92,12 +85,14 @@ export async function startRedisSentinel(t) {
   };
 }
 
-/** Three masters. The URL names two, so the third has to be discovered. */
-export async function startRedisCluster(t) {
-  const nodes = await three(async () => {
+/** Three masters. The URL names two, so the third has to be discovered. The first may have a replica. */
+export async function startRedisCluster(t, { withReplica = false } = {}) {
+  const startMember = async () => {
     const bus = await freePort();
-    return { bus, ...(await startServer(t, ['cluster-enabled yes', `cluster-port ${bus}`])) };
-  });
+    const patience = withReplica ? ['cluster-node-timeout 2000'] : [];
+    return { bus, ...(await startServer(t, ['cluster-enabled yes', `cluster-port ${bus}`, ...patience])) };
+  };
+  const nodes = await three(startMember);
   for (const [n, node] of nodes.entries()) {
     const [from, to] = [n, n + 1].map((part) => Math.floor((part * SLOTS) / nodes.length));
     await node.ask('CLUSTER', 'ADDSLOTSRANGE', from, to - 1);
@@ -108,12 +103,33 @@ export async function startRedisCluster(t) {
   const formed = () =>
     until('the cluster to form', () => allSay(nodes, /cluster_state:ok/, 'CLUSTER', 'INFO'));
   await formed();
+  const [[master], replica] = [nodes, withReplica && (await startMember())];
+  if (replica) {
+    await replica.ask('CLUSTER', 'MEET', LOOPBACK, master.port, master.bus);
+    const id = (await master.ask('CLUSTER', 'MYID')).trim();
+    await until('the replica to join', () => allSay([replica], /^OK/, 'CLUSTER', 'REPLICATE', id));
+    await until('the others to know it', () => allSay(nodes, /slave/, 'CLUSTER', 'NODES'));
+  }
   const all = group(nodes);
   return {
+    /** Kills the first master once its replica has all that was written. */
+    async loseMaster() {
+      await caughtUp(master, replica);
+      await master.crash();
+    },
     url: `redis://${LOGIN}@${addresses(nodes.slice(0, 2))}?cluster=true`,
     ...all,
     start: () => all.start().then(formed),
   };
+}
+
+async function caughtUp(master, replica) {
+  const offset = async (server) => field(await server.ask('INFO'), 'master_repl_offset');
+  const written = await offset(master);
+  await until('the replica to catch up', async () => {
+    const linked = (await replica.ask('INFO')).includes('master_link_status:up');
+    return linked && (await offset(replica)) >= written;
+  });
 }
 
 function group(servers, sentinels = []) {
