@@ -1,35 +1,39 @@
 # A config for a company's internal app. Copy it to doorward.yaml, change what differs, and run
 # `doorward check`. docs/reference.md lists every key.
 #
-# It reads these variables, from the environment or from `--env-file .env`:
+# It reads these environment variables, which can also come from `--env-file .env`:
 #   SESSION_SECRET       make one with `doorward secret`
 #   CORP_CLIENT_SECRET   from your provider's console
 # Any secret can also come from a file: `client_secret: { file: /run/secrets/corp }`.
 
-# The address that people open. With https, the session cookie is Secure.
+# The URL that users open and sign in at. With https, the session cookie is Secure.
 public_url: https://app.example.com
 
-# The app: http://, https://, h2c:// or unix:PATH. See docs/proxying.md.
+# The app that requests are proxied to: http://, https://, h2c:// or unix:PATH. See docs/proxying.md.
 upstream: http://127.0.0.1:3000
 # upstream: { url: "http://127.0.0.1:3000", connect_timeout: 5s, response_timeout: 60s }
 
 listen: 0.0.0.0:4180
 # prefix: /_auth                          # where Doorward's own endpoints live
 # tls: { cert: cert.pem, key: key.pem }   # serve HTTPS without a proxy in front
+# tls: { acme: { email: ops@example.com, storage: certs } }   # or use Let's Encrypt: docs/hosts.md
 # workers: 4                              # default: as many as the CPU quota allows
 # max_connections: 20000
+# limits: { connections_per_client: 1000, idle_connection: 75s }   # see docs/operations.md
 
-# The proxy in front of Doorward, here one on the same machine that ends TLS. Only these peers'
-# X-Forwarded-* headers are believed.
+# The load balancer or reverse proxy in front of Doorward, here one on the same machine that
+# terminates TLS. X-Forwarded-* headers are trusted only from these addresses.
 trusted_proxies: [127.0.0.1]
-# trusted_origins: [https://admin.example.com]   # may send writes with the session cookie
+# trusted_origins: [https://admin.example.com]   # exempt from CSRF protection
 # forward_auth: nginx   # or traefik, caddy, envoy: see docs/forward-auth.md
 
 # log: { level: info, format: auto, access: true }
+# tracing: { otlp: "http://127.0.0.1:4318", sample: 0.1 }   # send OpenTelemetry traces
 
 # See docs/sessions.md.
 session:
-  # To rotate, put a new secret first, and remove the old one after `idle_timeout`.
+  # To rotate, put a new secret first, and remove the old one after `idle_timeout`. Personal tokens
+  # that were not used in between stop working.
   secrets: ["${SESSION_SECRET}"]
   lifetime: 7d
   idle_timeout: 24h
@@ -67,10 +71,19 @@ providers:
   #   client_id: ${GITHUB_CLIENT_ID}
   #   client_secret: ${GITHUB_CLIENT_SECRET}
 
-  # Sign-in without an outside provider. See docs/accounts.md.
+  # LDAP or Active Directory. See docs/ldap.md.
+  # - id: directory
+  #   type: ldap
+  #   url: ldaps://ldap.example.com
+  #   bind_dn: cn=doorward,dc=example,dc=com
+  #   bind_password: ${LDAP_PASSWORD}
+  #   base_dn: dc=example,dc=com
+
+  # Sign-in without an external provider. See docs/accounts.md.
   # - id: local
   #   type: password             # needs `accounts`; add people with `doorward users add`
   #   min_length: 10
+  #   passkeys: true             # see docs/people.md
   # - id: guest
   #   type: email_link           # needs `mail`
   #   allow: [partner.example]   # addresses and domains, or `anyone`
@@ -80,6 +93,10 @@ providers:
 # accounts:
 #   database: sqlite:doorward.db   # or postgres://…
 #   registration: closed           # or, with `mail`, open or a list of domains
+#   secrets: ["${ACCOUNTS_SECRET}"]   # encrypts the stored 2FA (TOTP) keys
+
+# The admin console, at /_auth/console. See docs/people.md.
+# console: { allow: { roles: [admin], mfa: true } }
 
 # Sends email links, and the codes for registration and password resets.
 # mail:
@@ -90,7 +107,11 @@ providers:
 # api_keys:
 #   - { name: ci, sha256: "${CI_KEY_SHA256}", groups: [robots] }
 
-# Named conditions. The app gets those that hold in X-Forwarded-Roles. See docs/rules.md.
+# Personal access tokens and `doorward login`. They need a SQLite, PostgreSQL or Redis
+# `session.store`. See docs/tokens.md.
+# tokens: { allow: { roles: [staff] }, lifetime: 90d }
+
+# Named conditions. The app gets the user's roles in X-Forwarded-Roles. See docs/rules.md.
 roles:
   staff: { email_domains: [example.com] }
   admin: { roles: [staff], groups: [ops] }
@@ -133,10 +154,30 @@ routes:
     path: /api/**
     api: true   # answer 401 or 403 in JSON, and never redirect
     allow: { any: [{ roles: [staff] }, { groups: [robots] }] }
+    rate_limit: 600/1m   # for each user; further requests get a 429
     # hosts: [api.example.com]
     # upstream: http://127.0.0.1:9000
     # strip_prefix: /api
     # cors_preflight: true
+
+  # An MCP server, whose clients sign in with OAuth. It needs a store, as `tokens` does.
+  # See docs/mcp.md.
+  # - path: /mcp/**
+  #   upstream: http://127.0.0.1:8000
+  #   allow: { roles: [staff] }
+  #   mcp:
+  #     tools:
+  #       - { name: "delete_*", allow: { roles: [admin] } }
+  #       - { name: "*", allow: authenticated }
+
+  # An app on another domain, with the same sign-in. It needs a `session.store` other than cookie.
+  # Routes without `hosts` match on every host, so put this one first to keep them off its host.
+  # See docs/hosts.md.
+  # - title: Wiki
+  #   hosts: [wiki.example.org]
+  #   path: /**
+  #   upstream: http://127.0.0.1:3001
+  #   allow: { roles: [staff] }
 
   - name: app
     path: /**
@@ -151,7 +192,7 @@ headers:
   # Authorization: "Bearer {access_token}"
   # X-Forwarded-Groups: null              # drop a default
 
-# `doorward check` runs these.
+# `doorward check` runs these. `doorward diff OLD NEW` shows who gains or loses access in a change.
 tests:
   - { request: GET /assets/app.css, expect: allow }
   - { request: GET /admin, expect: login }
@@ -159,7 +200,7 @@ tests:
   - { request: GET /admin, as: { email: ana@example.com, groups: [ops] }, expect: allow }
   - { request: GET /internal/status, from: 10.1.2.3, expect: allow }
 
-# Metrics and probes on a port of their own.
+# Prometheus metrics and health checks on a port of their own.
 # admin: { listen: "127.0.0.1:4181" }
 
 # branding: { name: Example Corp, logo: logo.svg, color: "#0f766e" }
