@@ -1,13 +1,13 @@
 //! `doorward diff`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
 use super::{ConfigSource, Failed, Outcome, failed, print};
 use crate::config::{Config, Person};
-use crate::diff::{Diff, Direction, Finding, MAX_STEPS};
+use crate::diff::{Diff, Direction, Finding, MAX_STEPS, other_changes};
 
 /// For each kind of caller, and for each of the other lists. `--json` has them all.
 const MOST_LINES: usize = 10;
@@ -26,23 +26,25 @@ pub struct Options {
 }
 
 pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
-    let load = |path: &Path| {
-        let source = ConfigSource { config: path.into(), ..source.clone() };
-        source.load_to_inspect(|vars| vars.no_secrets = true).map(Arc::new)
-    };
-    let (old, new) = (load(&options.old)?, load(&options.new)?);
+    let sources = [&options.old, &options.new]
+        .map(|path| ConfigSource { config: path.clone(), ..source.clone() });
+    let load =
+        |source: &ConfigSource| source.load_to_inspect(|vars| vars.no_secrets = true).map(Arc::new);
+    let (old, new) = (load(&sources[0])?, load(&sources[1])?);
     let compared = std::thread::scope(|scope| {
         let thread = std::thread::Builder::new()
             .stack_size(STACK_BYTES)
             .spawn_scoped(scope, || Diff::between(&old, &new, MAX_STEPS))?;
         thread.join().map_err(|_| failed("the comparison broke off"))
     })?;
-    let diff = compared.map_err(|_| {
+    let mut diff = compared.map_err(|_| {
         failed(format_args!(
             "the comparison did not finish within {} million steps, so it is not known whether anyone gains access",
             MAX_STEPS / 1_000_000
         ))
     })?;
+
+    diff.widenings.extend(other_changes(&sources[0].as_written()?, &sources[1].as_written()?));
 
     let may_gain = diff.findings.iter().any(|finding| finding.direction == Direction::Gains)
         || diff.undecided.iter().any(|(direction, _)| *direction == Direction::Gains)

@@ -75,3 +75,4 @@ pub use tracing::TracingConfig;
 pub use upstream::{Address, Upstream, UpstreamTls};
 pub use values::{Id, PublicUrl, Span};
 pub use vars::Vars;
+pub use yaml::Written;

@@ -9,7 +9,7 @@ use super::problem::Problem;
 use super::report::Report;
 use super::settings::Config;
 use super::vars::Vars;
-use super::yaml::Document;
+use super::yaml::{Document, Written, as_written};
 use super::{text, warnings};
 
 #[derive(Clone, clap::Args)]
@@ -39,6 +39,13 @@ impl ConfigSource {
         let mut vars = self.vars()?;
         adjust(&mut vars);
         Config::parse(&self.text()?, &self.config, &vars)
+    }
+
+    pub fn as_written(&self) -> Result<Written, Report> {
+        let text = self.text()?;
+        as_written(&text).map_err(|problem| {
+            Report::errors(&self.config.display().to_string(), &text, vec![problem])
+        })
     }
 
     /// Also returns every file that the outcome depends on.

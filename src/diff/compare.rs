@@ -9,7 +9,7 @@ use super::paths::PathClass;
 use super::{Budget, Diff, Direction, Finding, TooComplex, requests, settings};
 use crate::admission::{AdmissionControl, Credential};
 use crate::clock::Time;
-use crate::config::{API_KEY_PROVIDER, Case, Condition, Config, Part, Route, Rule, Text};
+use crate::config::{API_KEY_PROVIDER, Allow, Case, Condition, Config, Part, Route, Rule, Text};
 use crate::dry_run::DryRun;
 use crate::policy::{self, Caller, Decision, Match, Reading};
 
@@ -111,6 +111,15 @@ impl<'c> Comparison<'c> {
             {
                 continue;
             }
+            // Another reading of the example may have refused the visitor, and not one of the rest.
+            let is_open = |hurdles: &Hurdles<'_>| {
+                hurdles
+                    .iter()
+                    .all(|(rule, _)| rule.is_some_and(|rule| matches!(rule.allow, Allow::Anyone)))
+            };
+            if direction == Direction::Gains && is_open(&new) && !is_open(&old) {
+                self.undecided.insert((direction, case.to_string()));
+            }
             let for_any_path = self.difference(direction, [&old, &new], &class.is_fixed)?;
             if self.solver.solve(&for_any_path)?.is_some()
                 && !self.find_examples(direction, &case, class, &for_any_path)?
@@ -140,14 +149,16 @@ impl<'c> Comparison<'c> {
             self.note_gain(&format!("can use {what}"), [formula(0)?, formula(1)?], now, admits)?;
         }
         for new in &configs[1].rules.roles {
-            let Some(old) = configs[0].rules.roles.iter().find(|old| old.name == new.name) else {
-                continue;
-            };
-            let conditions = [&old.condition, &new.condition];
-            let [was, is] =
-                conditions.map(|condition| Formula::of(condition, &PathValues::NONE, budget));
+            let old = configs[0].rules.roles.iter().find(|old| old.name == new.name);
+            let conditions = [old.map(|old| &old.condition), Some(&new.condition)];
+            let [was, is] = conditions.map(|condition| {
+                condition.map_or(Ok(Formula::Known(false)), |condition| {
+                    Formula::of(condition, &PathValues::NONE, budget)
+                })
+            });
             let has_role = |side: usize, caller: Caller<'_>| {
-                caller.meets(conditions[side], &Reading::ROOT) == Some(true)
+                conditions[side].and_then(|condition| caller.meets(condition, &Reading::ROOT))
+                    == Some(true)
             };
             self.note_gain(&format!("gets the role `{}`", new.name), [was?, is?], now, has_role)?;
         }

@@ -12,6 +12,7 @@
 mod callers;
 mod compare;
 mod formula;
+mod keys;
 mod paths;
 mod requests;
 mod settings;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 use crate::admission::AdmissionControl;
 use crate::config::{Case, Config};
 use compare::Comparison;
+pub use keys::other_changes;
 
 /// The bound on the work of one comparison. It is a count, so the outcome is the same on every machine.
 pub const MAX_STEPS: u64 = 50_000_000;

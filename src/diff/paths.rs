@@ -36,8 +36,9 @@ struct Walk<'w, 'c> {
     candidates: Vec<Candidate<'c>>,
     budget: &'w Budget,
     /// The sets of candidates that were followed, each with its depth, and those that a path ended at.
-    followed: HashSet<(usize, Vec<usize>)>,
-    visited: HashSet<Vec<usize>>,
+    /// Where a rule can read a segment, it also matters which segments are fixed.
+    followed: HashSet<(usize, Vec<usize>, Vec<bool>)>,
+    visited: HashSet<(Vec<usize>, Vec<bool>)>,
     class: PathClass<'c>,
     visit: &'w mut Visit<'w, 'c>,
 }
@@ -113,12 +114,15 @@ impl Walk<'_, '_> {
     fn follow(&mut self, live: Vec<usize>) -> Result<(), TooComplex> {
         let depth = self.class.segments.len();
         self.budget.spend(live.len() + 1)?;
-        if !self.followed.insert((depth, live.clone())) {
+        let mut routes = live.iter().filter_map(|at| self.candidates[*at].route);
+        let is_read = routes.any(|route| route.pattern.params().next().is_some());
+        let fixed = if is_read { self.class.is_fixed.clone() } else { Vec::new() };
+        if !self.followed.insert((depth, live.clone(), fixed.clone())) {
             return Ok(());
         }
         let is_complete = |candidate: &Candidate<'_>| candidate.segments.len() <= depth;
         let matching = self.unshadowed(&live, is_complete, is_complete);
-        if self.visited.insert(matching.clone()) {
+        if self.visited.insert((matching.clone(), fixed)) {
             self.class.routes =
                 matching.iter().filter_map(|at| self.candidates[*at].route).collect();
             (self.visit)(&self.class)?;

@@ -3,7 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::config::{Config, Flavor, Header, OAuthConfig, ProviderConfig, ProviderKind, Route};
+use crate::config::{
+    Condition, Config, Flavor, Header, OAuthConfig, ProviderConfig, ProviderKind, RateLimit, Route,
+};
+use crate::request::HostPattern;
 use crate::secret::digest;
 
 pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
@@ -21,11 +24,37 @@ pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
         ));
     }
     for key in &new.api_keys {
-        let is_later =
-            |was: Option<_>| was.is_some_and(|was| key.expires.is_none_or(|now| now > was));
-        if old.api_keys.iter().any(|old| old.sha256 == key.sha256 && is_later(old.expires)) {
-            found.push(format!("the API key `{}` expires later", key.name));
+        for was in old.api_keys.iter().filter(|old| old.sha256 == key.sha256) {
+            if was.expires.is_some_and(|was| key.expires.is_none_or(|now| now > was)) {
+                found.push(format!("the API key `{}` expires later", key.name));
+            }
+            for group in was.groups.iter().filter(|group| !key.groups.contains(group)) {
+                if has_negation(new) {
+                    let name = &key.name;
+                    found.push(format!(
+                        "the API key `{name}` has left the group {group}, and a rule has `not`"
+                    ));
+                }
+            }
         }
+    }
+    if let Some(domain) = &new.session.cookie.domain
+        && !old.session.cookie.domain.as_ref().is_some_and(|was| {
+            was == domain || HostPattern::Below(format!(".{was}")).matches(domain)
+        })
+    {
+        found.push(format!("every host below {domain} gets the session cookie"));
+    }
+    for provider in &new.providers {
+        let was = old.providers.iter().find(|old| old.id == provider.id).and_then(hosted_domains);
+        let Some((was @ [_, ..], now)) = was.zip(hosted_domains(provider)) else { continue };
+        let every = now.is_empty().then_some("every domain");
+        let added = now.iter().filter(|domain| !was.contains(domain)).map(String::as_str);
+        found.extend(
+            added.chain(every).map(|domain| {
+                format!("provider `{}` admits the accounts of {domain}", provider.id)
+            }),
+        );
     }
     if let Some(((_, was), (id, now))) = old.email_link().zip(new.email_link()) {
         found.extend(
@@ -60,6 +89,26 @@ pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
     found
 }
 
+fn hosted_domains(provider: &ProviderConfig) -> Option<&[String]> {
+    let ProviderKind::OAuth(oauth) = &provider.kind else { return None };
+    let Flavor::Google { hosted_domains } = &oauth.flavor else { return None };
+    Some(hosted_domains)
+}
+
+/// Only then can a caller gain access by losing a group.
+fn has_negation(config: &Config) -> bool {
+    fn is_in(condition: &Condition) -> bool {
+        match condition {
+            Condition::Not(_) => true,
+            Condition::Any(inner) | Condition::All(inner) => inner.iter().any(is_in),
+            _ => false,
+        }
+    }
+    let rules = config.rules.routes.iter().flat_map(Route::rules).chain(&config.rules.require);
+    let roles = config.rules.roles.iter().map(|role| &role.condition);
+    rules.filter_map(|rule| rule.allow.condition()).chain(roles).any(is_in)
+}
+
 /// For two routes that take the same request.
 pub fn route_widenings(
     [old_config, new_config]: [&Arc<Config>; 2],
@@ -68,12 +117,29 @@ pub fn route_widenings(
     let app = |config: &Config, route: &Route| {
         let forwarding = &route.forwarding;
         (
-            forwarding.upstream.map(|index| config.upstreams[index].address.to_string()),
+            forwarding.upstream.map(|index| config.upstreams[index].address.clone()),
             forwarding.send_host.as_ref().map(|host| host.as_sent().clone()),
             forwarding.strip_prefix.as_ref().map(|prefix| prefix.0.clone()),
         )
     };
+    let is_faster = |was: RateLimit, now: RateLimit| {
+        now.requests > was.requests || now.period / now.requests < was.period / was.requests
+    };
     let changes = [
+        (
+            "has a looser `rate_limit` or `max_body`",
+            old.rate_limit.is_some_and(|was| new.rate_limit.is_none_or(|now| is_faster(was, now)))
+                || old
+                    .forwarding
+                    .max_body
+                    .is_some_and(|was| new.forwarding.max_body.is_none_or(|now| now > was)),
+        ),
+        (
+            "belongs to another app, for tokens that are limited to certain apps",
+            old_config.tokens.is_some()
+                && new_config.tokens.is_some()
+                && old.part_of != new.part_of,
+        ),
         ("lets other origins send writes with the cookie", new.cross_origin && !old.cross_origin),
         (
             "lets CORS preflights through without a sign-in",
@@ -129,23 +195,12 @@ fn openings(config: &Config) -> Vec<String> {
             .iter()
             .map(|name| format!("clients can send apps the identity header {name}")),
     );
-    all.extend(
-        config
-            .session
-            .cookie
-            .domain
-            .iter()
-            .map(|domain| format!("every host below {domain} gets the session cookie")),
-    );
+
     all.extend(config.forward_auth.map(|_| "front proxies' checks are answered".into()));
-    all.extend(
-        config.admin.map(|address| format!("metrics are served at {address}, with no sign-in")),
-    );
-    let wildcards = config
-        .hosts()
-        .into_iter()
-        .filter(|host| !host.is_plain_name() && config.hands_over_to(&host.example()));
-    all.extend(wildcards.map(|host| format!("sessions are handed over to {host}")));
+    let admin = config.admin.filter(|address| !address.ip().is_loopback());
+    all.extend(admin.map(|address| format!("metrics are served at {address}, with no sign-in")));
+    let hosts = config.hosts().into_iter().filter(|host| config.hands_over_to(&host.example()));
+    all.extend(hosts.map(|host| format!("sessions are handed over to {host}")));
     all
 }
 
@@ -163,32 +218,16 @@ fn provider_openings(provider: &ProviderConfig) -> Vec<String> {
 }
 
 fn oauth_openings(oauth: &OAuthConfig) -> Vec<String> {
-    let (claims, own) = (&oauth.claims, &oauth.endpoints);
-    let mut all = Vec::new();
-    let issuers = oauth.openid.iter().flat_map(|openid| &openid.token_issuers).cloned();
-    let discovery = oauth.openid.iter().map(|openid| &openid.discovery_url);
-    let urls = discovery.chain([&own.token, &own.userinfo, &own.jwks, &own.introspect]).flatten();
-    all.extend(issuers.map(|issuer| {
-        format!("signs in the users of {issuer}, as the client {}", oauth.client_id)
-    }));
-    all.extend(urls.map(|url| format!("believes {}", &url[..url::Position::AfterPath])));
-    all.push(format!(
-        "reads users from the claims {}",
-        claims
-            .subject
-            .iter()
-            .chain([&claims.email])
-            .chain(&claims.email_verified)
-            .chain(&claims.groups)
-            .chain(&claims.groups_separator)
-            .cloned()
-            .collect::<Vec<_>>()
-            .join(", ")
-    ));
-    if let Flavor::Google { hosted_domains } = &oauth.flavor {
-        all.extend(hosted_domains.iter().map(|domain| format!("admits the accounts of {domain}")));
-        all.extend(hosted_domains.is_empty().then(|| "admits every Google account".into()));
-    }
+    let issuers = match &oauth.openid {
+        Some(openid) => openid.token_issuers.clone(),
+        None => {
+            oauth.endpoints.token.iter().map(|url| url.origin().ascii_serialization()).collect()
+        }
+    };
+    let mut all: Vec<_> = issuers
+        .iter()
+        .map(|issuer| format!("signs in the users of {issuer}, as the client {}", oauth.client_id))
+        .collect();
     all.extend(
         oauth
             .bearer_audiences

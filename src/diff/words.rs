@@ -127,6 +127,17 @@ impl Automaton {
         }
         state.sort_unstable();
         state.dedup();
+        // From a `*`, a matcher matches all that it would from any earlier position.
+        let mut at_star = None;
+        state.reverse();
+        state.retain(|&(matcher, at)| {
+            let is_needed = at_star != Some(matcher);
+            if self.steps[matcher].get(at) == Some(&None) {
+                at_star = Some(matcher);
+            }
+            is_needed
+        });
+        state.reverse();
         state
     }
 

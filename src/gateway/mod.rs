@@ -66,8 +66,10 @@ impl Gateway {
         // pip accepts HTML, and would take the sign-in page for a list of packages.
         if is_navigation(&head.headers) && !(self.config.tokens.is_some() && is_program(&head)) {
             let cookies = &self.services.sessions.cookies;
-            context.page =
-                Some(PageContext::from_cookies(|suffix| cookies.get(&head.headers, suffix)));
+            context.page = Some(match cookies.has_helper(&head.headers) {
+                true => PageContext::from_cookies(|suffix| cookies.get(&head.headers, suffix)),
+                false => PageContext::default(),
+            });
         }
         if self.config.log.access {
             context.traceparent = traceparent(&head.headers);

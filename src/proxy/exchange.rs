@@ -1,16 +1,18 @@
 //! Sends one request to an app and waits for the head of its answer.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use http::uri::{Authority, Scheme};
 use http::{HeaderValue, Request, Response, Uri, Version, header};
 use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, Sleep, sleep, timeout_at};
 
 use super::connection_auth::{Sender, authenticates_connection, handshake_goes_on};
 use super::pool::{Lease, MAX_IDLE_TIME, Pool};
+use super::resend::RequestCopy;
 use super::upload::{Progress, RequestBody};
 use super::watched::{AccessWatch, Stream, is_stream, session_ended};
 use crate::config::{Address, Upstream};
@@ -49,7 +51,7 @@ enum Transport {
 #[derive(Clone, Copy)]
 struct Upload<'p> {
     progress: &'p Mutex<Progress>,
-    /// Not so a gRPC stream, whose messages come when they come.
+    /// Not so a gRPC stream to an HTTP/2 app, whose messages come when they come.
     has_least_speed: bool,
 }
 
@@ -80,21 +82,20 @@ pub async fn send(
     };
     loop {
         let may_retry = reused.is_some();
-        let copy = (may_retry && repeatable).then(|| bodiless_copy(&request));
+        let copy = (may_retry && repeatable).then(|| RequestCopy::of(&request));
         let mut lease = match reused.take() {
             Some(lease) => lease,
             None => Box::pin(connect(pool, transport)).await?,
         };
-        let upload = progress
-            .as_deref()
-            .map(|progress| Upload { progress, has_least_speed: protocol != Protocol::Grpc });
+        let has_least_speed = protocol != Protocol::Grpc || transport == Transport::Http1;
+        let upload = progress.as_deref().map(|progress| Upload { progress, has_least_speed });
         let answer = match &mut lease {
             Lease::Http1(connection, _) => {
                 if authenticates {
                     connection.owner = Some(sender.as_owner().into());
                 }
-                await_head(upstream, connection.sender.try_send_request(request), upload, watch)
-                    .await
+                let answer = connection.sender.try_send_request(request);
+                await_head(upstream, answer, connection.timer.as_mut(), upload, watch).await
             }
             Lease::Http2(connection) => {
                 let _unread = match transport {
@@ -102,7 +103,8 @@ pub async fn send(
                     _ => None,
                 };
                 let answer = connection.sender.clone().try_send_request(request);
-                Box::pin(await_head(upstream, answer, upload, watch)).await
+                let mut timer = Box::pin(sleep(Duration::ZERO));
+                Box::pin(await_head(upstream, answer, timer.as_mut(), upload, watch)).await
             }
         };
         let mut error = match answer? {
@@ -119,11 +121,12 @@ pub async fn send(
             Err(error) => error,
         };
         // hyper returns the request only if none of it was written, so any method may be sent again.
-        request = match (error.take_message(), copy) {
-            (Some(unwritten), _) if may_retry => unwritten,
-            (None, Some(copy)) if !error.error().is_parse() => copy,
-            _ => return Err(fault_for(upstream, error.error(), upload)),
+        let again = match (error.take_message(), copy) {
+            (Some(unwritten), _) if may_retry => Some(unwritten),
+            (None, Some(copy)) if !error.error().is_parse() => copy.into_request(),
+            _ => None,
         };
+        request = again.ok_or_else(|| fault_for(upstream, error.error(), upload))?;
     }
 }
 
@@ -156,13 +159,13 @@ async fn connect(pool: &Pool, transport: Transport) -> Result<Lease, Fault> {
 async fn await_head<T>(
     upstream: &Upstream,
     answer: impl Future<Output = T>,
+    mut timer: Pin<&mut Sleep>,
     upload: Option<Upload<'_>>,
     watch: &impl Fn(Stream) -> AccessWatch,
 ) -> Result<T, Fault> {
     let (mut answer, since) = (pin!(answer), Instant::now());
-    if let Ok(answer) =
-        timeout_at(since + WATCH_AFTER.min(upstream.response_timeout), &mut answer).await
-    {
+    timer.as_mut().reset(since + WATCH_AFTER.min(upstream.response_timeout));
+    if let Either::Left((answer, _)) = select(&mut answer, timer).await {
         return Ok(answer);
     }
     Box::pin(async {
@@ -234,13 +237,4 @@ fn frame_for_http1(request: &mut Request<RequestBody>) {
             .headers_mut()
             .insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
-}
-
-fn bodiless_copy(request: &Request<RequestBody>) -> Request<RequestBody> {
-    let mut copy = Request::default();
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.version_mut() = request.version();
-    *copy.headers_mut() = request.headers().clone();
-    copy
 }

@@ -26,6 +26,11 @@ pub fn check_framing(headers: &HeaderMap) -> Result<(), Fault> {
 /// hyper undoes only a final `chunked`. A compression before it becomes a `Content-Encoding`, which
 /// is the only kind that browsers and HTTP/2 know.
 pub fn label_transfer_codings(answer: &mut response::Parts) -> Result<(), Fault> {
+    if !answer.headers.contains_key(header::TRANSFER_ENCODING) {
+        return Ok(());
+    }
+    // A length beside a transfer coding does not count (RFC 9112 §6.3).
+    answer.headers.remove(header::CONTENT_LENGTH);
     let mut codings = list_items(&answer.headers, header::TRANSFER_ENCODING).rev().peekable();
     codings.next_if(|last| last.eq_ignore_ascii_case(b"chunked"));
     let mut labels = Vec::new();

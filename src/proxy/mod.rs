@@ -11,6 +11,7 @@ mod framing;
 mod identity_headers;
 mod pool;
 mod prefix;
+mod resend;
 mod scrub;
 mod spelling;
 mod tunnel;

@@ -1,6 +1,7 @@
 //! The open connections to one app. Each worker thread keeps its own, so that none waits for another.
 
 use std::collections::VecDeque;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use hyper::client::conn::{http1, http2};
 use parking_lot::Mutex;
 use thread_local::ThreadLocal;
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::connect::Connector;
 use super::connection_auth::{Owner, Sender};
@@ -54,6 +55,8 @@ pub struct Http1Connection {
     pub sender: http1::SendRequest<RequestBody>,
     /// Once set, the connection never serves another client.
     pub owner: Option<Box<Owner>>,
+    /// For the wait for each answer. Moving a timer to a later time costs far less than a new one.
+    pub timer: Pin<Box<Sleep>>,
     opened: Instant,
 }
 
@@ -124,14 +127,17 @@ impl Pool {
         }
         let owner = sender.as_owner();
         let fits = |connection: &Http1Connection| connection.owner.as_deref() == Some(&owner);
-        Some(Lease::Http1(take_newest(&mut owned, max_idle, fits)?, Some(local.clone())))
+        Some(Lease::Http1(
+            take_newest(&mut owned, Instant::now(), max_idle, fits)?,
+            Some(local.clone()),
+        ))
     }
 
     pub fn reuse_http1(&self, max_idle: Duration) -> Option<Lease> {
         let (local, now) = (self.local.get()?, Instant::now());
         let fits = |connection: &Http1Connection| now - connection.opened < self.max_age;
         Some(Lease::Http1(
-            take_newest(&mut local.shared.lock(), max_idle, fits)?,
+            take_newest(&mut local.shared.lock(), now, max_idle, fits)?,
             Some(local.clone()),
         ))
     }
@@ -153,6 +159,7 @@ impl Pool {
         let connection = Http1Connection {
             sender: self.connector.http1().await?,
             owner: None,
+            timer: Box::pin(sleep(Duration::ZERO)),
             opened: Instant::now(),
         };
         Ok(Lease::Http1(connection, Some(self.local.get_or_default().clone())))
@@ -203,6 +210,7 @@ impl Pool {
 
 fn take_newest(
     idle: &mut VecDeque<Idle>,
+    now: Instant,
     max_idle: Duration,
     fits: impl Fn(&Http1Connection) -> bool,
 ) -> Option<Http1Connection> {
@@ -210,7 +218,7 @@ fn take_newest(
     let newest = idle
         .iter()
         .rposition(|idle| idle.connection.sender.is_ready() && fits(&idle.connection))?;
-    if idle[newest].since.elapsed() >= max_idle {
+    if now - idle[newest].since >= max_idle {
         return None;
     }
     idle.remove(newest).map(|idle| idle.connection)

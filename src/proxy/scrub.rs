@@ -1,5 +1,6 @@
 //! Removes what must not cross the gateway, in either direction.
 
+use std::array;
 use std::sync::Arc;
 
 use foldhash::HashSet;
@@ -7,7 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::config::Config;
 use crate::request::{
-    DESTINATION, fold_header_name as fold, is_well_known_identity_header, list_items,
+    DESTINATION, WELL_KNOWN_IDENTITY_HEADERS, fold_header_name as fold, is_among,
+    is_well_known_identity_header, list_items,
 };
 use crate::session::{Cookies, cookie_pairs};
 
@@ -25,7 +27,13 @@ const OVERRIDES: [&str; 9] = [
     "proxy",
 ];
 
+/// Only a trusted proxy may send these. One that ends in `-` stands for every name that starts with it.
+const FORWARDING: [&str; 3] = ["x-forwarded-", "forwarded", "x-real-ip"];
+
 pub struct Scrubber {
+    /// For each byte, whether a name that must be removed can start with it. That rules out most
+    /// of a browser's headers at a glance.
+    is_suspect_initial: [bool; 256],
     /// Folded names.
     forbidden: HashSet<Box<str>>,
     /// `pass_headers`.
@@ -36,17 +44,19 @@ pub struct Scrubber {
 impl Scrubber {
     pub fn new(config: &Config, cookies: Arc<Cookies>) -> Self {
         let names = config.header_names.iter().map(HeaderName::as_str).chain(OVERRIDES);
-        Self {
-            forbidden: names.map(|name| fold(name).into()).collect(),
-            passed: config.pass_headers.clone(),
-            cookies,
+        let forbidden: HashSet<Box<str>> = names.map(|name| fold(name).into()).collect();
+        let mut is_suspect_initial = array::from_fn(|byte| !(byte as u8).is_ascii_alphanumeric());
+        let fixed = FORWARDING.iter().chain(WELL_KNOWN_IDENTITY_HEADERS).copied();
+        for name in forbidden.iter().map(|name| &**name).chain(fixed) {
+            is_suspect_initial[usize::from(name.as_bytes()[0])] = true;
         }
+        Self { is_suspect_initial, forbidden, passed: config.pass_headers.clone(), cookies }
     }
 
     /// `proxied` says whether the peer is a trusted proxy.
     pub fn request(&self, headers: &mut HeaderMap, proxied: bool) {
-        let takes_trailers =
-            list_items(headers, header::TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+        let takes_trailers = headers.contains_key(header::TE)
+            && list_items(headers, header::TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
         remove(headers, |name| self.is_forbidden(name.as_str(), proxied) || name == header::EXPECT);
         if takes_trailers {
             headers.insert(header::TE, HeaderValue::from_static("trailers"));
@@ -65,9 +75,6 @@ impl Scrubber {
     }
 
     pub fn response(&self, headers: &mut HeaderMap) {
-        if headers.contains_key(header::TRANSFER_ENCODING) {
-            headers.remove(header::CONTENT_LENGTH);
-        }
         remove(headers, |_| false);
         let is_own = |line: &HeaderValue| self.cookies.is_own(line.as_bytes());
         if headers.get_all(header::SET_COOKIE).iter().any(is_own) {
@@ -83,10 +90,13 @@ impl Scrubber {
     }
 
     pub fn is_forbidden(&self, name: &str, proxied: bool) -> bool {
+        if name.bytes().next().is_some_and(|initial| !self.is_suspect_initial[usize::from(initial)])
+        {
+            return false;
+        }
         let folded = fold(name);
         // A trusted proxy overwrites only the usual spelling, so any other came from its client.
-        let forwarding =
-            folded.starts_with("x-forwarded-") || matches!(&*folded, "forwarded" | "x-real-ip");
+        let forwarding = is_among(&folded, &FORWARDING);
         let is_untrusted =
             forwarding && !(proxied && folded == name) || is_well_known_identity_header(&folded);
         self.forbidden.contains(&*folded)
@@ -116,11 +126,15 @@ pub fn set_cookie_pairs(
 
 /// Removes the hop-by-hop headers (RFC 9110 §7.6.1) and those that `unwanted` picks.
 fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let named = list_items(headers, header::CONNECTION)
-        .filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"));
-    let named = named.filter_map(|item| HeaderName::from_bytes(item).ok());
     let picked = headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || unwanted(name));
-    for name in named.chain(picked.cloned()).collect::<Vec<_>>() {
+    let mut names: Vec<_> = picked.cloned().collect();
+    if names.contains(&header::CONNECTION)
+        && headers.get_all(header::CONNECTION).iter().any(|value| value != "keep-alive")
+    {
+        let named = list_items(headers, header::CONNECTION);
+        names.extend(named.filter_map(|item| HeaderName::from_bytes(item).ok()));
+    }
+    for name in names {
         headers.remove(name);
     }
 }

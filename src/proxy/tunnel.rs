@@ -18,6 +18,9 @@ const WEBSOCKET: HeaderValue = HeaderValue::from_static("websocket");
 /// The first protocol that the request asks for and may have. Any other is left out, so that the
 /// app gets an ordinary request.
 pub fn requested(head: &Parts, has_body: bool, allowed: &[HeaderValue]) -> Option<HeaderValue> {
+    if !head.headers.contains_key(header::UPGRADE) {
+        return None;
+    }
     let is = |item: &[u8], name: &HeaderValue| item.eq_ignore_ascii_case(name.as_bytes());
     let protocol = list_items(&head.headers, header::UPGRADE).find_map(|item| {
         if is(item, &WEBSOCKET) {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 /// In lower case. One that ends in `-` stands for every name that starts with it.
 #[rustfmt::skip]
-const WELL_KNOWN: &[&str] = &[
+pub const WELL_KNOWN_IDENTITY_HEADERS: &[&str] = &[
     // Authelia, tinyauth, Pangolin, Apache; read by Paperless-ngx, Navidrome, FreshRSS, Django
     "remote-",
     // oauth2-proxy, and its recipe for nginx
@@ -42,13 +42,22 @@ pub fn fold_header_name(name: &str) -> Cow<'_, str> {
 /// `name` is folded, and in lower case.
 pub fn is_well_known_identity_header(name: &str) -> bool {
     // This rules out what browsers send without a look at the table.
-    let first_word = name.split('-').next().unwrap_or_default();
+    let first_word = name.as_bytes().split(|&byte| byte == b'-').next().unwrap_or_default();
     matches!(
         first_word,
-        "x" | "remote" | "impersonate" | "kubeflow" | "teleport" | "oidc" | "cf" | "tailscale"
-    ) && WELL_KNOWN
-        .iter()
-        .any(|known| name == *known || known.ends_with('-') && name.starts_with(known))
+        b"x" | b"remote"
+            | b"impersonate"
+            | b"kubeflow"
+            | b"teleport"
+            | b"oidc"
+            | b"cf"
+            | b"tailscale"
+    ) && is_among(name, WELL_KNOWN_IDENTITY_HEADERS)
+}
+
+/// An entry that ends in `-` stands for every name that starts with it.
+pub fn is_among(name: &str, entries: &[&str]) -> bool {
+    entries.iter().any(|entry| name == *entry || entry.ends_with('-') && name.starts_with(entry))
 }
 
 #[cfg(test)]
@@ -57,7 +66,7 @@ mod tests {
 
     #[test]
     fn every_entry_is_found_and_ordinary_headers_are_not() {
-        for name in WELL_KNOWN {
+        for name in WELL_KNOWN_IDENTITY_HEADERS {
             assert!(is_well_known_identity_header(name), "{name}");
         }
         for name in [

@@ -29,7 +29,9 @@ pub use forwarded::{
     X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, client_network, client_text, is_within,
 };
 pub use id::{X_REQUEST_ID, traceparent};
-pub use identity_headers::{fold_header_name, is_well_known_identity_header};
+pub use identity_headers::{
+    WELL_KNOWN_IDENTITY_HEADERS, fold_header_name, is_among, is_well_known_identity_header,
+};
 pub use origin::{Host, HostPattern, Origin, Scheme, is_loopback, unbracketed};
 pub use params::{Params, with_query};
 

@@ -45,12 +45,13 @@ pub struct Host {
 
 impl Host {
     pub fn parse(value: HeaderValue) -> Option<Self> {
-        let text = value.to_str().ok()?;
-        let (name, port) = match text.rsplit_once(':') {
-            Some((name, port)) if port.bytes().all(|b| b.is_ascii_digit()) => {
-                (name, Some(port.parse().ok()?))
-            }
-            _ => (text, None),
+        // `is_host_name` refuses whatever is not ASCII.
+        let text = str::from_utf8(value.as_bytes()).ok()?;
+        let digits = text.bytes().rev().take_while(u8::is_ascii_digit).count();
+        let (rest, port) = text.split_at(text.len() - digits);
+        let (name, port) = match rest.strip_suffix(':') {
+            Some(name) => (name, Some(port.parse().ok()?)),
+            None => (text, None),
         };
         let name = name.strip_suffix('.').unwrap_or(name);
         is_host_name(name).then_some(name.len()).map(|name_len| Self { value, name_len, port })

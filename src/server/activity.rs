@@ -1,11 +1,11 @@
 //! What a connection is doing, so that one that is idle or stalled can be closed.
 //!
-//! Requests only note what happens. One slow timer for each connection reads the notes, which
+//! Requests only note what happens. One slow timer for all connections reads the notes, which
 //! costs less than setting a timer for each request.
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use http::Request;
@@ -18,7 +18,7 @@ use super::stream_pool::StreamSlot;
 use crate::request::HadFragment;
 
 /// How often the notes are read, and so how much later than its limit a connection may be closed.
-const TICK: Duration = Duration::from_secs(5);
+pub const TICK: Duration = Duration::from_secs(5);
 /// For a request's head, from its first byte.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
 /// How long a client may go without reading.
@@ -41,12 +41,15 @@ struct Observed {
     unmoved: Duration,
     /// What came before a `#` in the first line of a read.
     before_fragment: Option<Vec<u8>>,
-    /// Whether it has had a request or a tick. One that is newer most likely has a request on its way.
+    /// Whether it has had a request or a whole tick. One that is newer most likely has a request on its way.
     has_started: bool,
     is_tunnel: bool,
     /// The task that has the socket.
     task: Option<AbortHandle>,
     must_close: bool,
+    /// Whether the gateway is stopping, and the task to wake when it is.
+    must_wind_down: bool,
+    waker: Option<Waker>,
 }
 
 /// Counts as a request under way until it is dropped.
@@ -90,11 +93,32 @@ impl Activity {
         }
     }
 
+    pub fn wind_down(&self) {
+        let mut observed = self.0.lock();
+        observed.must_wind_down = true;
+        let waker = observed.waker.take();
+        drop(observed);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
+    }
+
+    /// Ready once the connection is to close after its current request.
+    pub fn poll_wind_down(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let mut observed = self.0.lock();
+        if observed.must_wind_down {
+            return Poll::Ready(());
+        }
+        observed.waker.get_or_insert_with(|| cx.waker().clone()).clone_from(cx.waker());
+        Poll::Pending
+    }
+
     /// Whether closing it would break off no request.
     pub fn is_idle(&self) -> bool {
         let observed = self.0.lock();
         observed.has_started
             && observed.requests == 0
+            && observed.in_head.is_none()
             && !observed.is_tunnel
             && observed.blocked.is_none()
     }
@@ -147,21 +171,16 @@ impl Activity {
         self.0.lock().in_head.is_some()
     }
 
-    /// Resolves, with the reason, when the connection should be closed.
-    pub async fn expired(&self, idle_limit: impl Fn() -> Duration) -> &'static str {
-        loop {
-            let tick = TICK.min(idle_limit() / 2);
-            tokio::time::sleep(tick).await;
-            if let Some(reason) = self.0.lock().tick(tick, idle_limit()) {
-                return reason;
-            }
-        }
+    /// Notes that some time has passed, and gives the reason if the connection should be closed.
+    pub fn tick(&self, tick: Duration, idle_limit: Duration) -> Option<&'static str> {
+        let mut observed = self.0.lock();
+        if observed.is_tunnel { None } else { observed.tick(tick, idle_limit) }
     }
 }
 
 impl Observed {
     fn tick(&mut self, tick: Duration, idle_limit: Duration) -> Option<&'static str> {
-        self.has_started = true;
+        self.has_started |= !self.idle.is_zero();
         self.idle = if self.requests == 0 { self.idle + tick } else { Duration::ZERO };
         [&mut self.in_head, &mut self.blocked].into_iter().flatten().for_each(|time| *time += tick);
         self.unmoved = if self.unread > 0 { self.unmoved + tick } else { Duration::ZERO };
@@ -236,7 +255,7 @@ mod tests {
         (1..100)
             .find(|_| {
                 each_tick();
-                activity.0.lock().tick(TICK, Duration::from_secs(75)).is_some()
+                activity.tick(TICK, Duration::from_secs(75)).is_some()
             })
             .map(|ticks| ticks * TICK.as_secs())
     }

@@ -2,11 +2,13 @@
 
 use std::convert::Infallible;
 use std::error::Error;
+use std::future::poll_fn;
 use std::io::Write;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::task::Poll;
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -16,7 +18,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, Tracked};
 use super::connection_table::NoRoom;
@@ -42,19 +44,14 @@ struct Client {
     streams: Option<Arc<AtomicUsize>>,
 }
 
-pub async fn serve(
-    socket: Socket,
-    peer: IpAddr,
-    current: Current,
-    draining: watch::Receiver<bool>,
-) {
+pub async fn serve(socket: Socket, peer: IpAddr, current: Current) {
     let client = Arc::new(Client {
         peer: Peer::new(peer),
         current,
         activity: socket.slot.activity.clone(),
         streams: socket.slot.streams.clone(),
     });
-    if let Err(cause) = open(socket, &client, draining).await {
+    if let Err(cause) = open(socket, &client).await {
         tracing::debug!(client = %client.peer.address, %cause, "a connection was closed");
     }
 }
@@ -72,54 +69,50 @@ pub fn reject(stream: TcpStream, no_room: NoRoom, tls: bool) {
 }
 
 /// Each protocol's future is boxed, so that a connection takes only the memory of its own.
-async fn open(socket: Socket, client: &Arc<Client>, mut draining: watch::Receiver<bool>) -> Closed {
+async fn open(mut socket: Socket, client: &Arc<Client>) -> Closed {
     let tls = client.current.load().tls.clone();
     if let Some(acceptor) = tls {
-        let socket =
-            Box::pin(tokio::time::timeout(HANDSHAKE_DEADLINE, socket.secure(acceptor))).await??;
-        return match socket.stream.get_ref().1.alpn_protocol() {
-            // The handshake was all that the authority wanted.
-            Some(crate::certificates::CHALLENGE_PROTOCOL) => Ok(()),
-            Some(b"h2") => Box::pin(http2(socket, client, draining)).await,
-            _ => Box::pin(http1(socket, client, draining)).await,
-        };
+        return Box::pin(open_tls(socket, acceptor, client)).await;
     }
     // HTTP/2 by prior knowledge opens with the method PRI (RFC 9113 §3.4).
-    let mut start = [0; 4];
-    tokio::select! {
+    let is_http2 = tokio::select! {
         biased;
-        peeked = socket.stream.peek(&mut start) => peeked?,
-        _ = draining.changed() => return Ok(()),
-        reason = client.expired() => return Err(reason.into()),
+        start = socket.read_ahead() => start?.starts_with(b"PRI "),
+        () = poll_fn(|cx| client.activity.poll_wind_down(cx)) => return Ok(()),
     };
-    match &start {
-        b"PRI " => Box::pin(http2(socket, client, draining)).await,
-        _ => Box::pin(http1(socket, client, draining)).await,
+    if is_http2 {
+        Box::pin(http2(socket, client)).await
+    } else {
+        Box::pin(http1(socket, client)).await
+    }
+}
+
+async fn open_tls(socket: Socket, acceptor: TlsAcceptor, client: &Arc<Client>) -> Closed {
+    let socket =
+        Box::pin(tokio::time::timeout(HANDSHAKE_DEADLINE, socket.secure(acceptor))).await??;
+    match socket.stream.get_ref().1.alpn_protocol() {
+        // The handshake was all that the authority wanted.
+        Some(crate::certificates::CHALLENGE_PROTOCOL) => Ok(()),
+        Some(b"h2") => Box::pin(http2(socket, client)).await,
+        _ => Box::pin(http1(socket, client)).await,
     }
 }
 
 async fn http1(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     client: &Client,
-    draining: watch::Receiver<bool>,
 ) -> Closed {
     let mut builder = http1::Builder::new();
     builder.header_read_timeout(None).max_header_size(MAX_HEADER_BYTES).max_buf_size(BUFFER_BYTES);
     let connection = builder
         .serve_connection(TokioIo::new(socket), service_fn(|request| client.answer(request)));
-    drive(
-        pin!(connection.with_upgrades()),
-        |connection| connection.graceful_shutdown(),
-        client,
-        draining,
-    )
-    .await
+    drive(pin!(connection.with_upgrades()), |connection| connection.graceful_shutdown(), client)
+        .await
 }
 
 async fn http2(
     socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     client: &Arc<Client>,
-    draining: watch::Receiver<bool>,
 ) -> Closed {
     client.activity.note_http2();
     let mut builder = http2::Builder::new(TokioExecutor::new());
@@ -143,7 +136,6 @@ async fn http2(
         pin!(builder.serve_connection(TokioIo::new(socket), service)),
         |connection| connection.graceful_shutdown(),
         client,
-        draining,
     )
     .await
 }
@@ -152,22 +144,21 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     mut connection: Pin<&mut C>,
     wind_down: impl FnOnce(Pin<&mut C>),
     client: &Client,
-    mut draining: watch::Receiver<bool>,
 ) -> Closed {
-    tokio::select! {
-        biased;
-        ended = connection.as_mut() => return Ok(ended?),
-        reason = client.expired() => return Err(reason.into()),
-        _ = draining.wait_for(|draining| *draining) => {}
+    let ended = poll_fn(|cx| {
+        if let Poll::Ready(ended) = connection.as_mut().poll(cx) {
+            return Poll::Ready(Some(ended));
+        }
+        client.activity.poll_wind_down(cx).map(|()| None)
+    });
+    if let Some(ended) = ended.await {
+        return Ok(ended?);
     }
     wind_down(connection.as_mut());
     Ok(connection.await?)
 }
 
 impl Client {
-    async fn expired(&self) -> &'static str {
-        self.activity.expired(|| self.current.load().gateway.config.limits.idle_connection).await
-    }
     async fn answer(
         &self,
         mut request: Request<Incoming>,

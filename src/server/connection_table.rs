@@ -29,6 +29,7 @@ struct Open {
     count: usize,
     last_number: u64,
     warned_at: Option<Instant>,
+    is_winding_down: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -92,6 +93,9 @@ impl ConnectionTable {
         open.count += 1;
         open.last_number += 1;
         let (number, activity) = (open.last_number, Arc::<Activity>::default());
+        if open.is_winding_down {
+            activity.wind_down();
+        }
         let held = open.clients.entry(client).or_default();
         held.connections.insert(number, activity.clone());
         let streams = (!is_proxy).then(|| held.streams.clone());
@@ -101,6 +105,30 @@ impl ConnectionTable {
             evicted.close();
         }
         Ok(Slot { table: self.clone(), client, number, activity, streams })
+    }
+
+    /// `tick` is the time since the last call.
+    pub fn close_expired(&self, tick: Duration, idle_limit: Duration) {
+        for (client, activity) in self.all() {
+            if let Some(cause) = activity.tick(tick, idle_limit) {
+                tracing::debug!(client = %client.network, cause, "a connection was closed");
+                activity.close();
+            }
+        }
+    }
+
+    /// Tells each connection, also any that is yet to come, to close after its current request.
+    pub fn wind_down(&self) {
+        self.open.lock().is_winding_down = true;
+        self.all().iter().for_each(|(_, activity)| activity.wind_down());
+    }
+
+    fn all(&self) -> Vec<(Client, Arc<Activity>)> {
+        let open = self.open.lock();
+        let by_client = open.clients.iter().map(|(client, held)| {
+            held.connections.values().map(|activity| (*client, activity.clone()))
+        });
+        by_client.flatten().collect()
     }
 }
 
@@ -124,10 +152,16 @@ impl Open {
             }
             direct => {
                 let others = self.clients.iter().take(QUICK_LOOK);
+                // A request may be on its way on an idle connection, so nobody loses one to a
+                // client that has as many.
+                let must_give_way = |(client, held): &(&Client, &Held)| {
+                    newcomer.is_proxy || **client == newcomer || held.connections.len() > own
+                };
                 direct
                     .into_iter()
                     .chain(largest(true))
                     .chain(others)
+                    .filter(must_give_way)
                     .find_map(|held| idle_among(held, QUICK_LOOK))
             }
         }

@@ -19,7 +19,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{OptionFuture, join_all};
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 
 use crate::clock::Clock;
@@ -29,7 +29,7 @@ use crate::store::StoreError;
 pub use listener::{accept, listen, raise_descriptor_limit};
 pub use reload::Reloader;
 pub use signals::StopSignals;
-use worker::Worker;
+
 pub use worker::Workers;
 
 /// Under the 30 seconds that Kubernetes allows by default.
@@ -97,12 +97,13 @@ impl Server {
             () = self.workers.certificates.keep_renewed(|| current.load().config.clone()) => {}
             Some(()) = redirects => {}
             () = sweep(current) => {}
+            () = self.workers.close_expired_connections() => {}
             Some(()) = reloads => {}
             Some(()) = admin => {}
             () = stop => {}
         }
         drop((self.admin, self.redirect_http));
-        let finished = join_all(self.workers.all.iter().map(Worker::drain));
+        let finished = self.workers.drain();
         tracing::info!("stopping once the requests under way are done");
         self.workers.gateway.load().close_endless_streams();
         if tokio::time::timeout(DRAIN, finished).await.is_err() {

@@ -1,12 +1,14 @@
 //! A client's socket, with what it holds for as long as it is open, even as a tunnel.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 
@@ -16,16 +18,30 @@ use super::unreadable::explain_parser_refusal;
 /// Copying a head and a small body together costs less than having the kernel gather them.
 const JOIN_UP_TO: usize = 16 * 1024;
 
+/// Enough for the head of most requests, so that it takes one read.
+const READ_AHEAD_BYTES: usize = 8 * 1024;
+
 pub struct Socket<S = TcpStream> {
     pub stream: S,
     pub slot: Slot,
+    /// What `read_ahead` has read, and the next read gets.
+    ahead: Bytes,
     /// A shutdown waits until this is dropped.
     draining: watch::Receiver<bool>,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, slot: Slot, draining: watch::Receiver<bool>) -> Self {
-        Self { stream, slot, draining }
+        Self { stream, slot, ahead: Bytes::new(), draining }
+    }
+
+    /// The first bytes that the client sends. A peek would cost one more system call.
+    pub async fn read_ahead(&mut self) -> io::Result<&[u8]> {
+        poll_fn(|cx| self.stream.poll_read_ready(cx)).await?;
+        let mut start = Vec::with_capacity(READ_AHEAD_BYTES);
+        self.stream.read_buf(&mut start).await?;
+        self.ahead = start.into();
+        Ok(&self.ahead)
     }
 
     pub async fn secure(
@@ -35,6 +51,7 @@ impl Socket {
         Ok(Socket {
             stream: acceptor.accept(self.stream).await?,
             slot: self.slot,
+            ahead: Bytes::new(),
             draining: self.draining,
         })
     }
@@ -47,7 +64,12 @@ impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+        if self.ahead.is_empty() {
+            ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+        } else {
+            let length = self.ahead.len().min(buf.remaining());
+            buf.put_slice(&self.ahead.split_to(length));
+        }
         self.slot.activity.note_read(&buf.filled()[before..]);
         Poll::Ready(Ok(()))
     }

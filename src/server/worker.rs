@@ -5,10 +5,12 @@ use std::io;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use futures_util::future::join_all;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
 
+use super::activity::TICK;
 use super::connection;
 use super::connection_table::ConnectionTable;
 use super::listener::accept;
@@ -24,6 +26,7 @@ pub struct Workers {
     pub gateway: ArcSwap<Gateway>,
     pub all: Vec<Worker>,
     pub certificates: Arc<Certificates>,
+    connections: Arc<ConnectionTable>,
 }
 
 impl Workers {
@@ -32,16 +35,35 @@ impl Workers {
         let all = (0..count)
             .map(|_| Worker::start(gateway.clone(), &certificates))
             .collect::<io::Result<_>>()?;
-        Ok(Self { gateway: ArcSwap::new(gateway), all, certificates })
+        let connections = ConnectionTable::new(gateway.config.max_connections).into();
+        Ok(Self { gateway: ArcSwap::new(gateway), all, certificates, connections })
     }
 
     /// Gives each worker one of the listeners.
     pub fn accept_from(&self, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
-        let table = Arc::new(ConnectionTable::new(self.gateway.load().config.max_connections));
-        self.all
-            .iter()
-            .zip(listeners)
-            .try_for_each(|(worker, listener)| worker.accept_from(listener, table.clone()))
+        self.all.iter().zip(listeners).try_for_each(|(worker, listener)| {
+            worker.accept_from(listener, self.connections.clone())
+        })
+    }
+
+    /// One timer serves all connections, which costs less than one for each.
+    pub async fn close_expired_connections(&self) {
+        let idle_limit = || self.gateway.load().config.limits.idle_connection;
+        loop {
+            let tick = TICK.min(idle_limit() / 2);
+            tokio::time::sleep(tick).await;
+            self.connections.close_expired(tick, idle_limit());
+        }
+    }
+
+    /// Closes the listeners, tells the connections to close after their current request, and
+    /// resolves when all have.
+    pub fn drain(&self) -> impl Future {
+        for worker in &self.all {
+            worker.draining.send_replace(true);
+        }
+        self.connections.wind_down();
+        join_all(self.all.iter().map(|worker| worker.draining.closed()))
     }
 
     /// Requests under way finish as they began, and the next on every connection gets the new config.
@@ -96,12 +118,7 @@ impl Worker {
                     Ok(slot) => {
                         let (activity, socket) =
                             (slot.activity.clone(), Socket::new(stream, slot, draining.clone()));
-                        let task = tokio::spawn(connection::serve(
-                            socket,
-                            peer,
-                            current.clone(),
-                            draining.clone(),
-                        ));
+                        let task = tokio::spawn(connection::serve(socket, peer, current.clone()));
                         activity.note_task(task.abort_handle());
                     }
                     Err(no_room) => connection::reject(stream, no_room, serving.tls.is_some()),
@@ -121,12 +138,5 @@ impl Worker {
     fn switch_to(&self, gateway: Arc<Gateway>, certificates: &Arc<Certificates>) {
         self.current
             .store(Serving::new(gateway, certificates, self.current.load().streams.clone()).into());
-    }
-
-    /// Closes the listener, tells the connections to close after their current request, and resolves
-    /// when all have.
-    pub fn drain(&self) -> impl Future<Output = ()> {
-        self.draining.send_replace(true);
-        self.draining.closed()
     }
 }

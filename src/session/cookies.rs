@@ -72,18 +72,30 @@ impl Cookies {
 
     /// The suffix and value of each of Doorward's cookies, oldest first.
     pub fn own<'h>(&self, headers: &'h HeaderMap) -> impl Iterator<Item = (&'h str, &'h str)> {
-        let rests = pairs(headers).filter_map(|pair| pair.strip_prefix(self.name.as_bytes()));
-        let split = rests.filter_map(|rest| str::from_utf8(rest).ok()?.split_once('='));
+        let split =
+            self.suffixed(headers).filter_map(|rest| str::from_utf8(rest).ok()?.split_once('='));
         split.filter(|(suffix, _)| suffix.is_empty() || suffix.starts_with('.'))
     }
 
     pub fn get<'h>(&self, headers: &'h HeaderMap, suffix: &str) -> Option<&'h str> {
-        self.own(headers).find(|cookie| cookie.0 == suffix).map(|cookie| cookie.1)
+        self.suffixed(headers).find_map(|rest| {
+            str::from_utf8(rest.strip_prefix(suffix.as_bytes())?.strip_prefix(b"=")?).ok()
+        })
+    }
+
+    /// Whether there is any beside the session cookie itself.
+    pub fn has_helper(&self, headers: &HeaderMap) -> bool {
+        self.suffixed(headers).any(|rest| rest.starts_with(b"."))
+    }
+
+    /// Each pair that starts with the session cookie's name, without that.
+    fn suffixed<'h>(&self, headers: &'h HeaderMap) -> impl Iterator<Item = &'h [u8]> {
+        pairs(headers).filter_map(|pair| pair.strip_prefix(self.name.as_bytes()))
     }
 
     /// As it was sent, which for a split session is only its first part.
     pub fn first_session_value<'h>(&self, headers: &'h HeaderMap) -> Option<&'h [u8]> {
-        pairs(headers).find_map(|pair| pair.strip_prefix(self.name.as_bytes())?.strip_prefix(b"="))
+        self.suffixed(headers).find_map(|rest| rest.strip_prefix(b"="))
     }
 
     /// The session cookie's value, with its parts joined. There are several when cookies of

@@ -41,7 +41,7 @@ test('tracing', async (t) => {
     await client.signIn(site.url, await provider.addUser());
     await sleep(1100);
     const headers = { traceparent: `00-${TRACE}-${PARENT}-01`, tracestate: 'a=hush', authorization: 'Bearer hush' };
-    const seen = (await client.request(`${site.url}/page?code=hush`, { headers })).json().headers;
+    const seen = (await client.request(`${site.url}/page;jsessionid=hush?code=hush`, { headers })).json().headers;
     await client.request(`${site.url}/admin/a`, { method: 'PURGE' });
     site.app.stop();
     await client.request(`${site.url}/down`);

@@ -139,6 +139,9 @@ accounts: {{ database: 'sqlite:a.db', registration: {registration} }}"
     };
     let route =
         |more: &str| routes(&format!("{{ name: r, path: /**, allow: authenticated, {more} }}"));
+    let google = |more: &str| {
+        format!("providers: [{{ id: g, type: google, client_id: c, client_secret: s, {more} }}]")
+    };
     let closed = local("closed", "allow: [x.org], deny: [bo@x.org]");
     for (narrow, wide, words) in [
         (String::new(), key(""), "the API key `ci`"),
@@ -180,6 +183,22 @@ accounts: {{ database: 'sqlite:a.db', registration: {registration} }}"
             "roles: { r: { groups: [a, b] } }".into(),
             "group b now gets the role `r`",
         ),
+        (String::new(), "roles: { r: { groups: [a] } }".into(), "group a now gets the role `r`"),
+        (
+            key("groups: [ci, ro]") + "\nrequire: [{ allow: { not: { groups: [ro] } } }]",
+            key("groups: [ci], expires: 2099-01-01")
+                + "\nrequire: [{ allow: { not: { groups: [ro] } } }]",
+            "has left the group ro",
+        ),
+        (route("rate_limit: 5/1m"), route("rate_limit: 5/1s"), "has a looser `rate_limit`"),
+        (route("max_body: 1MB"), route(""), "has a looser `rate_limit` or `max_body`"),
+        (google("hosted_domains: [a.org]"), google(""), "the accounts of every domain"),
+        (google("hosted_domains: [a.org]"), google("hosted_domains: [a.org, b.org]"), "of b.org"),
+        (
+            "admin: { listen: '127.0.0.1:9' }".into(),
+            "admin: { listen: '0.0.0.0:9' }".into(),
+            "metrics are served at 0.0.0.0:9",
+        ),
         (route(""), route("cross_origin: true"), "route `r` lets other origins"),
         (
             closed.clone(),
@@ -194,7 +213,9 @@ accounts: {{ database: 'sqlite:a.db', registration: {registration} }}"
         (closed.clone(), local("closed", "allow: [x.org]"), "no longer denies bo@x.org"),
     ] {
         diff(&narrow, &wide, &[]).await.assert(1, words);
-        diff(&wide, &narrow, &[]).await.assert(0, "Nobody gains");
+        if !words.starts_with("has left") {
+            diff(&wide, &narrow, &[]).await.assert(0, "Nobody gains");
+        }
     }
     for (old, new, words) in [
         (String::new(), closed, "provider `mail` signs people in"),
@@ -204,6 +225,27 @@ accounts: {{ database: 'sqlite:a.db', registration: {registration} }}"
             "signs in the users of https://other.example",
         ),
         (route(""), route("upstream: 'http://other:1'"), "to another upstream"),
+        (
+            route("upstream: 'https://other'"),
+            route("upstream: { url: 'https://other', server_name: third }"),
+            "to another upstream",
+        ),
+        (
+            route("title: A") + "\ntokens: { allow: authenticated }",
+            route("title: B") + "\ntokens: { allow: authenticated }",
+            "belongs to another app",
+        ),
+        (
+            String::new(),
+            "provider: { claims: { username: nickname } }".into(),
+            "`providers.corp.claims.username` has changed",
+        ),
+        (String::new(), "assertion: { lifetime: 10m }".into(), "`assertion.lifetime` has changed"),
+        (
+            "session: { secrets: ['${A}'] }".into(),
+            "session: { secrets: ['${A}', '${B}'] }".into(),
+            "`session.secrets` has changed, which can affect who gets in or as whom\n",
+        ),
         (
             "trusted_proxies: ['${A}']".into(),
             "trusted_proxies: ['${B}']".into(),
@@ -225,6 +267,29 @@ async fn what_it_cannot_show_or_rule_out_fails() {
     let limited = with("z").replace("not: { groups: [z] }", "not: { emails: [p.q@x.org] }");
     let open = with("z").replace("not: { groups: [z] }, ", "");
     diff(&limited, &open, &[]).await.assert(1, "undecided: whether anyone gains access at GET");
+
+    let rest = "{ path: /npm/pub/*, allow: anyone }, { path: /**, allow: authenticated }";
+    let with_slash = format!("{{ path: '/npm/*%2F*', allow: anyone }}, {rest}");
+    diff(&routes(rest), &routes(&with_slash), &[])
+        .await
+        .assert(1, "undecided: whether anyone gains");
+}
+
+#[tokio::test]
+async fn a_gain_for_other_values_of_a_segment_is_found_beside_a_fixed_one() {
+    let with = |more: &str| {
+        routes(&format!(
+            "{{ path: /1, allow: nobody }}, {more} {{ path: '/{{t}}/x', allow: {{ groups: ['{{t}}'] }} }}"
+        ))
+    };
+    let ran = diff(&with("{ path: '/1*/x', allow: { groups: ['1'] } },"), &with(""), &[]).await;
+    ran.assert(1, "/x");
+}
+
+#[tokio::test]
+async fn changes_that_have_no_say_in_access_pass() {
+    let changed = "log: { level: debug }\nbranding: { name: B }\nprovider: { name: Other }";
+    diff("", changed, &[]).await.assert(0, "Nobody gains access.");
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 
 use crate::forward_auth::{FRONTS, behind, check};
@@ -66,11 +66,26 @@ async fn a_full_table_costs_the_client_with_the_most_and_its_idle_connections_fi
     assert_closed(&mut oldest).await;
     assert!(echoes(&mut second).await && still_answers(&mut bystander).await);
 
-    // With even shares, only a connection that is idle gives way.
-    let _another = answered(gateway, 2, &socket, 101).await;
-    assert_closed(&mut bystander).await;
+    // With even shares, only an idle connection gives way, and only to a client that has fewer.
     answered(gateway, 2, "", 503).await;
-    assert!(echoes(&mut second).await);
+    answered(gateway, 3, "", 503).await;
+    assert!(echoes(&mut second).await && still_answers(&mut bystander).await);
+}
+
+#[tokio::test]
+async fn among_equals_an_idle_connection_gives_way_and_one_in_a_request_head_does_not() {
+    let world = World::start("max_connections: 2\nworkers: 1").await;
+    let gateway = world.browser().gateway;
+    let (mut in_head, mut idle) =
+        (answered(gateway, 2, GET, 200).await, answered(gateway, 3, GET, 200).await);
+    let (start, rest) = GET.split_at(5);
+    in_head.write_all(start.as_bytes()).await.unwrap();
+    assert!(still_answers(&mut idle).await);
+    let _newcomer = answered(gateway, 4, TRICKLE, 100).await;
+    assert_closed(&mut idle).await;
+    answered(gateway, 5, "", 503).await;
+    in_head.write_all(rest.as_bytes()).await.unwrap();
+    assert!(read_until(&mut in_head, "ok\n").await.starts_with("HTTP/1.1 200"));
 }
 
 #[tokio::test]
@@ -159,6 +174,34 @@ async fn an_upload_has_a_least_speed() {
     };
     let (slow, steady) = tokio::join!(upload(1), upload(1000));
     assert_eq!([slow.trim(), steady.trim()], ["HTTP/1.1 408 Request Timeout", "HTTP/1.1 200 OK"]);
+}
+
+#[tokio::test]
+async fn claiming_to_be_grpc_does_not_lift_the_least_speed_for_an_http1_app() {
+    let world =
+        World::start("routes: [{ path: /**, allow: anyone, response_timeout: 300ms }]").await;
+    // POST http://a/ with `content-type: application/grpc`.
+    let head = frame(1, 4, 1, b"\x83\x86\x84\x01\x01a\x0f\x10\x10application/grpc");
+    let opening = [PREFACE.to_vec(), frame(4, 0, 0, &[]), head].concat();
+    let mut stream = connect(world.browser().gateway, 2, opening).await;
+    let (mut reader, mut writer) = stream.split();
+    let sending = async {
+        while writer.write_all(&frame(0, 0, 1, b"a")).await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(30)).await;
+        }
+        std::future::pending().await
+    };
+    // The `grpc-message` of a 408, "timed out", in HPACK's Huffman code.
+    let refusal = async {
+        let mut seen = Vec::new();
+        while !seen.windows(7).any(|bytes| bytes == b"\x49\xa9\x2c\x8a\x1e\xd4\xff") {
+            assert_ne!(reader.read_buf(&mut seen).await.unwrap(), 0, "{seen:x?}");
+        }
+    };
+    let ended = async {
+        tokio::select! { () = refusal => {}, () = sending => {} }
+    };
+    tokio::time::timeout(Duration::from_secs(30), ended).await.unwrap();
 }
 
 const LIMITED: &str = "routes:

@@ -5,7 +5,7 @@ mod read;
 mod tree;
 mod wrappers;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use serde::de::DeserializeOwned;
 
@@ -20,6 +20,34 @@ pub use wrappers::{At, List, Nullable, Ordered, Parsed, ShortOr};
 
 /// Each mistake costs another pass over the document, so there is a limit.
 const MAX_PROBLEMS: usize = 50;
+
+/// The values of a file before variables are filled in, by the keys that lead to them. An item of a
+/// list that has an `id` counts that among its keys.
+pub type Written = BTreeMap<Vec<String>, Vec<String>>;
+
+pub fn as_written(text: &str) -> Result<Written, Problem> {
+    fn collect(node: &Node, keys: &[String], all: &mut Written) {
+        let below = |key: &Node| [keys, &[key.text().unwrap_or_default().into()]].concat();
+        match &node.value {
+            Value::List(items) => items.iter().for_each(|item| collect(item, keys, all)),
+            Value::Map(entries) => {
+                let id =
+                    entries.iter().find(|(key, _)| key.text() == Some("id") && keys.len() == 1);
+                let own = id.map_or(keys.into(), |(_, id)| below(id));
+                for (key, value) in entries {
+                    let name = key.text().unwrap_or_default().into();
+                    collect(value, &[&own[..], &[name]].concat(), all);
+                }
+            }
+            Value::Null | Value::Text(_) => {
+                all.entry(keys.into()).or_default().push(node.text().unwrap_or("null").into())
+            }
+        }
+    }
+    let mut all = Written::new();
+    collect(&tree::parse(text, &mut Vec::new())?, &[], &mut all);
+    Ok(all)
+}
 
 pub struct Document {
     root: Node,

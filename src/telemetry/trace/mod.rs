@@ -111,10 +111,12 @@ impl RequestSpan {
         let name = if method == OTHER_METHOD { "HTTP" } else { method };
         span.update_name(route.map_or(name.into(), |route| format!("{name} {route}")));
         let host = access.host.and_then(crate::request::Host::from_text);
+        // Java apps put a session's id after a `;`.
+        let path = access.path.split(';').next();
         let texts = [
             ("http.request.method", Some(method)),
             ("http.route", route),
-            ("url.path", Some(access.path)),
+            ("url.path", path),
             ("url.scheme", Some(scheme)),
             ("server.address", host.as_ref().map(|host| host.name()).as_deref()),
             ("client.address", Some(&crate::request::client_text(access.client))),
