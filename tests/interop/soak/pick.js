@@ -1,0 +1,5 @@
+import { randomInt } from 'node:crypto';
+
+export function pick(choices) {
+  return choices[randomInt(choices.length)];
+}
