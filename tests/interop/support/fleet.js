@@ -7,12 +7,15 @@ import { startGateway } from './gateway.js';
 import { setting } from './process.js';
 import { startSite } from './site.js';
 
-/** Runs a program to its end, which need not be a good one. */
-export function runToEnd(command, args, options) {
+/** Runs a program to its end, which need not be a good one. `input` is its standard input. */
+export function runToEnd(command, args, { input, ...options } = {}) {
   return new Promise((resolve) => {
-    execFile(command, args, { maxBuffer: Infinity, ...options }, (error, stdout, stderr) =>
+    const all = { maxBuffer: Infinity, ...options };
+    const child = execFile(command, args, all, (error, stdout, stderr) =>
       resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
     );
+    // A program that exits without reading its input is judged by its exit code.
+    if (input !== undefined) child.stdin.on('error', () => {}).end(input);
   });
 }
 

@@ -11,13 +11,14 @@ const SESSION_SECRET = randomBytes(32).toString('base64url');
 
 /**
  * Runs `doorward run` on this YAML, to which `listen` is added. The YAML may be indented as a
- * whole, and may use `${SESSION_SECRET}` and the variables of `env`.
+ * whole, and may use `${SESSION_SECRET}` and the variables of `env`. `bin` is another binary than
+ * the one under test.
  */
-export async function startGateway(t, yaml, { port, env } = {}) {
+export async function startGateway(t, yaml, { port, env, bin = setting('DOORWARD_BIN') } = {}) {
   port ??= await freePort();
   const file = join(tempDir(), 'doorward.yaml');
   await writeFile(file, `listen: ${LOOPBACK}:${port}\n${dedent(yaml)}`);
-  const program = await startProcess(t, setting('DOORWARD_BIN'), ['run', '-c', file], {
+  const program = await startProcess(t, bin, ['run', '-c', file], {
     env: { SESSION_SECRET, ...env },
     ready: ({ stdout }) => stdout.includes('"listening"'),
   });
