@@ -4,8 +4,10 @@ import statistics
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import gateway
+import instructions
 import peers
 from gateway import ROUTES, SETUPS, USERS, Build
 from idle import IDLE_CONNECTIONS, kib_per_idle_connection
@@ -23,6 +25,7 @@ class Trial:
     builds: Sequence[Build]
     rounds: int
     seconds: int
+    profile: Path | None
     result: Result = field(default_factory=Result)
 
     def doorward(self, setup: str) -> list[Contender]:
@@ -65,7 +68,7 @@ def _peers(trial: Trial) -> None:
     others = peers.authenticating(trial.stage, trial.stack)
     ours = trial.doorward("peers")
     trial.race(nginx, *ours, haproxy, *others)
-    trial.compare("CPU against nginx without authentication", ours, nginx, 1.15)
+    trial.compare("CPU against nginx without authentication", ours, nginx, 1.0)
     for other in others:
         trial.compare(f"CPU against {other.name}", ours, other, 0.25)
     trial.compare("p99 against nginx", ours, nginx, 1.25, "p99_ms")
@@ -73,6 +76,63 @@ def _peers(trial: Trial) -> None:
     trial.result.note = (
         "nginx and HAProxy do not authenticate, and are sent no cookie. Envoy has no group rule."
     )
+
+
+def _like_nginx(trial: Trial, setup: str, at_most: float | None) -> None:
+    kind = SETUPS[setup]
+    nginx = peers.nginx(trial.stage, trial.stack, kind.traffic, tls=kind.tls)
+    ours = trial.doorward(setup)
+    trial.race(nginx, *ours)
+    trial.compare(f"CPU with {kind.label}, against nginx", ours, nginx, at_most)
+    if kind.tls:
+        trial.compare(f"p99 with {kind.label}, against nginx", ours, nginx, None, "p99_ms")
+
+
+def _browser(trial: Trial) -> None:
+    """Twelve more headers, three cookies and a path with capitals."""
+    _like_nginx(trial, "browser", 1.05)
+
+
+def _one_connection(trial: Trial) -> None:
+    """A single connection."""
+    _like_nginx(trial, "one-connection", 1.15)
+
+
+def _new_connections(trial: Trial) -> None:
+    """A new connection for each request, as a default nginx in front makes."""
+    _like_nginx(trial, "new-connections", 1.15)
+
+
+def _check(trial: Trial) -> None:
+    """A forward-auth check, which nginx sends on connections that stay open."""
+    plain, checks = trial.doorward("peers"), trial.doorward("check")
+    trial.race(*plain, *checks)
+    trial.compare("CPU of a forward-auth check, against a proxied request", checks, plain, None)
+
+
+def _features(trial: Trial) -> None:
+    """A personal token, a second host's cookie, a rate limit and tracing."""
+    plain = trial.doorward("peers")
+    names = ("sqlite", "token", "second-host", "rate-limit", "tracing")
+    featured = {name: trial.doorward(name) for name in names}
+    trial.race(*plain, *(one for builds in featured.values() for one in builds))
+    for name, ours in featured.items():
+        trial.compare(f"CPU with {SETUPS[name].label}, against the plain set-up", ours, plain, 1.15)
+    trial.result.note = "A token and a second host need a store, so SQLite is also measured alone."
+
+
+def _instructions(trial: Trial) -> None:
+    """Instructions in user space for each request, by callgrind."""
+    for setup, at_most in (("peers", 32_000), ("browser", None), ("new-connections", None)):
+        counts = []
+        for build in trial.builds:
+            with ExitStack() as stack:
+                contender = gateway.start(trial.stage, stack, build, SETUPS[setup], counted=True)
+                keep = trial.profile if build == trial.builds[0] else None
+                keep_as = keep / f"{setup}.callgrind" if keep else None
+                counts.append(instructions.per_request(trial.stage, contender, keep_as))
+        label = SETUPS[setup].label or "the plain set-up"
+        trial.expect(f"Instructions with {label}", counts, "instructions", at_most)
 
 
 def _log(trial: Trial) -> None:
@@ -139,11 +199,18 @@ def _large(trial: Trial) -> None:
 
 
 def _tls(trial: Trial) -> None:
-    """TLS from the client."""
-    nginx, ours = peers.nginx(trial.stage, trial.stack, tls=True), trial.doorward("tls")
-    trial.race(nginx, *ours)
-    trial.compare("CPU with TLS, against nginx", ours, nginx, 1.25)
-    trial.result.note = "Both use TLS 1.3 and a P-256 certificate, on connections that stay open."
+    """TLS from the client, on connections that stay open."""
+    # The 64 requests that wait for the handshakes must be far under 1% of a round.
+    trial.seconds = max(trial.seconds, 3)
+    trial.rounds = max(1, trial.rounds // 2)
+    _like_nginx(trial, "tls", 1.25)
+    trial.result.note = "Both use TLS 1.3 and a P-256 certificate. Rounds last for 3 s at least."
+
+
+def _handshakes(trial: Trial) -> None:
+    """A TLS handshake for each request."""
+    _like_nginx(trial, "handshakes", None)
+    trial.result.note = "wrk offers to resume its last session, and each side may accept that."
 
 
 def _idle(trial: Trial) -> None:
@@ -174,6 +241,12 @@ def _workers(trial: Trial) -> None:
 
 CASES: dict[str, Callable[[Trial], None]] = {
     "peers": _peers,
+    "browser": _browser,
+    "one-connection": _one_connection,
+    "new-connections": _new_connections,
+    "check": _check,
+    "features": _features,
+    "instructions": _instructions,
     "log": _log,
     "redis": _redis,
     "bearer": _bearer,
@@ -182,6 +255,7 @@ CASES: dict[str, Callable[[Trial], None]] = {
     "routes": _routes,
     "large": _large,
     "tls": _tls,
+    "handshakes": _handshakes,
     "idle": _idle,
     "start": _start,
     "workers": _workers,

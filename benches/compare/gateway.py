@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from load import Contender
+from instructions import CALLGRIND
+from load import BROWSER, NEW_CONNECTIONS, ONE_CONNECTION, PLAIN, Contender, Traffic
 from processes import BOTH_CORES, CONTENDER_CORE, LOAD_CORE, Cores, Server, running
 from stage import HERE, LARGE_BYTES, SMALL_BYTES, Place, Stage
-from web import HOST, bearer_token, fetch, sign_in
+from web import HOST, SECOND_HOST, bearer_token, fetch, personal_token, sign_in
 
 USERS = 100_000
 ROUTES = 10_000
@@ -23,6 +24,15 @@ class Setup:
     """How a set-up differs from a cookie session with a group rule and the default headers."""
 
     label: str
+    traffic: Traffic = PLAIN
+    # Top-level keys of the config, and keys of the route that the load asks for.
+    settings: str = ""
+    route: str = ""
+    sqlite: bool = False
+    token: bool = False
+    second_host: bool = False
+    check: bool = False
+    tracing: bool = False
     log_to_file: bool = False
     log_stalled: bool = False
     redis: bool = False
@@ -39,6 +49,26 @@ class Setup:
 
 SETUPS = {
     "peers": Setup(""),
+    "browser": Setup("a browser's request", BROWSER),
+    "one-connection": Setup("one connection", ONE_CONNECTION),
+    "new-connections": Setup("a connection for each request", NEW_CONNECTIONS),
+    "check": Setup(
+        "forward-auth check",
+        check=True,
+        settings=f"forward_auth: nginx\ntrusted_proxies: [{HOST}]",
+    ),
+    "sqlite": Setup("SQLite store", sqlite=True),
+    "token": Setup(
+        "personal token", sqlite=True, token=True, settings="tokens: { allow: authenticated }"
+    ),
+    "second-host": Setup(
+        "a second host's cookie",
+        sqlite=True,
+        second_host=True,
+        route=f"hosts: [{HOST}, {SECOND_HOST}],",
+    ),
+    "rate-limit": Setup("`rate_limit`", route="rate_limit: 10000000/1s,"),
+    "tracing": Setup("tracing at 1%", tracing=True),
     "log": Setup("access log to a file", log_to_file=True),
     "stalled-log": Setup("access log that nobody reads", log_stalled=True),
     "redis": Setup("Redis store", redis=True),
@@ -50,6 +80,7 @@ SETUPS = {
     "routes": Setup(f"{ROUTES:,} routes", routes=ROUTES),
     "large": Setup("1 MiB answers", large=True),
     "tls": Setup("TLS", tls=True),
+    "handshakes": Setup("a TLS handshake for each request", NEW_CONNECTIONS, tls=True),
     "one-worker": Setup("one worker", cores=BOTH_CORES),
     "workers": Setup("two workers", workers=2, cores=BOTH_CORES),
 }
@@ -61,13 +92,18 @@ class Build:
     binary: Path
 
 
-def start(stage: Stage, stack: ExitStack, build: Build, setup: Setup) -> Contender:
+def start(
+    stage: Stage, stack: ExitStack, build: Build, setup: Setup, *, counted: bool = False
+) -> Contender:
     """A gateway that is signed in to."""
     place = stage.place(stack)
     rotation = _sign_users_in(stage, build, setup, place.folder) if setup.users else None
-    server, _ = _launch(stage, place, build, setup)
+    server, _ = _launch(stage, place, build, setup, CALLGRIND if counted else ())
     origin = place.origin(tls=setup.tls)
-    path = f"/service-{ROUTES - 1}/42/items" if setup.routes else "/large" if setup.large else "/"
+    path = "/large" if setup.large else setup.traffic.path
+    if setup.routes:
+        path = f"/service-{ROUTES - 1}/42/items"
+    addressing = {"Host": f"{SECOND_HOST}:{place.port}"} if setup.second_host else {}
 
     if rotation:
         with rotation.open() as cookies:
@@ -76,20 +112,30 @@ def start(stage: Stage, stack: ExitStack, build: Build, setup: Setup) -> Contend
         credential = bearer_token(stage.provider.origin(), "api")
     else:
         # The cookie of the login attempt expires soon, so most requests have only the session's.
-        jar = sign_in(origin + path, stage.provider.origin())["Cookie"].split("; ")
+        page = origin.replace(HOST, SECOND_HOST) if setup.second_host else origin
+        jar = sign_in(page + path, stage.provider.origin())["Cookie"].split("; ")
         credential = {"Cookie": "; ".join(c for c in jar if not c.startswith("doorward.login."))}
+    if setup.token:
+        credential = personal_token(origin, credential)
     header = "assertion" if setup.assertion else "user"
     if not setup.routes:
-        echo = fetch(f"{origin}/header/{header}", credential)
+        echo = fetch(f"{origin}/header/{header}", {**addressing, **credential})
         if echo.status != 200 or not echo.body:
             raise server.failure(f"the app got no {header} from {build.name}")
 
+    answer_bytes = LARGE_BYTES if setup.large else SMALL_BYTES
+    if setup.check:
+        addressing = {"X-Original-URL": origin + path, "X-Original-Method": "GET"}
+        path, answer_bytes = "/_auth/auth", 0
     return Contender(
         name=f"{build.name}, {setup.label}" if setup.label else build.name,
         server=server,
         url=origin + path,
         credential=credential,
-        answer_bytes=LARGE_BYTES if setup.large else SMALL_BYTES,
+        traffic=setup.traffic,
+        addressing=addressing,
+        reaches_app=not setup.check,
+        answer_bytes=answer_bytes,
         rotation=rotation,
         # Enough lines to fill the pipe and the gateway's own buffer, or each user once.
         warm_up_requests=20_000 if setup.log_stalled else setup.users,
@@ -102,9 +148,15 @@ def time_to_ready_ms(stage: Stage, build: Build, setup: Setup) -> float:
         return _launch(stage, stage.place(stack), build, setup)[1]
 
 
-def _launch(stage: Stage, place: Place, build: Build, setup: Setup) -> tuple[Server, float]:
+def _launch(
+    stage: Stage, place: Place, build: Build, setup: Setup, wrapper: tuple[str, ...] = ()
+) -> tuple[Server, float]:
     """The server, and the milliseconds from starting it to its first 200 on `readyz`."""
     settings = ['headers: { X-Doorward-Assertion: "{assertion}" }'] if setup.assertion else []
+    settings.append(setup.settings)
+    if setup.tracing:
+        settings.append(f'tracing: {{ otlp: "{stage.collector.origin()}", sample: 0.01 }}')
+    store = "sqlite:doorward.db" if setup.sqlite else "cookie"
     if setup.tls:
         cert, key = stage.certificate
         settings.append(f'tls: {{ cert: "{cert}", key: "{key}" }}')
@@ -115,11 +167,12 @@ def _launch(stage: Stage, place: Place, build: Build, setup: Setup) -> tuple[Ser
         workers=setup.workers,
         access_log=str(setup.log_to_file or setup.log_stalled).lower(),
         settings="\n".join(settings),
-        store=_start_redis(stage, place.stack) if setup.redis else "cookie",
+        store=_start_redis(stage, place.stack) if setup.redis else store,
         provider="\n    ".join(_provider(stage, setup)),
         routes="\n  ".join(_routes(setup)),
     )
-    server = place.start([build.binary, "run", "-c", config], setup.cores, pipe=setup.log_stalled)
+    command = (*wrapper, str(build.binary), "run", "-c", str(config))
+    server = place.start(command, setup.cores, pipe=setup.log_stalled)
     while fetch(f"{place.origin(tls=setup.tls)}/_auth/readyz").status != 200:
         if time.perf_counter() > server.started + 60:
             raise server.failure(f"{build.name} did not get ready")
@@ -143,7 +196,8 @@ def _provider(stage: Stage, setup: Setup) -> list[str]:
 def _routes(setup: Setup) -> list[str]:
     """The route that the load asks for is the last one."""
     paths = [f"/service-{number}/{{id}}/**" for number in range(ROUTES - setup.routes, ROUTES)]
-    return [f'- {{ path: "{path}", allow: {{ groups: [staff] }} }}' for path in paths or ["/**"]]
+    rest = f"{setup.route} allow: {{ groups: [staff] }}"
+    return [f'- {{ path: "{path}", {rest} }}' for path in paths or ["/**"]]
 
 
 def _start_redis(stage: Stage, stack: ExitStack) -> str:

@@ -27,12 +27,51 @@ class Sample:
     pss_mib: float
 
 
+@dataclass(frozen=True)
+class Traffic:
+    """What the load sends, beside the credential."""
+
+    connections: int = CONNECTIONS
+    path: str = "/"
+    headers: tuple[tuple[str, str], ...] = ()
+    # The app's own, which stand around the session cookie.
+    cookies: tuple[str, ...] = ()
+
+
+PLAIN = Traffic()
+ONE_CONNECTION = Traffic(connections=1)
+NEW_CONNECTIONS = Traffic(headers=(("Connection", "close"),))
+BROWSER = Traffic(
+    path="/Projects/Alpha/Board",
+    cookies=("_ga=GA1.1.1234567890.1767225600", "theme=dark"),
+    headers=(
+        ("User-Agent", "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 Chrome/143.0.0.0"),
+        ("Accept", "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,*/*;q=0.8"),
+        ("Accept-Encoding", "gzip, deflate, br, zstd"),
+        ("Accept-Language", "en-GB,en;q=0.9"),
+        ("Referer", "http://127.0.0.1/Projects"),
+        ("Sec-Ch-Ua", '"Chromium";v="143", "Not A(Brand";v="24"'),
+        ("Sec-Ch-Ua-Mobile", "?0"),
+        ("Sec-Ch-Ua-Platform", '"Linux"'),
+        ("Sec-Fetch-Dest", "document"),
+        ("Sec-Fetch-Mode", "navigate"),
+        ("Sec-Fetch-Site", "same-origin"),
+        ("Upgrade-Insecure-Requests", "1"),
+    ),
+)
+
+
 @dataclass
 class Contender:
     name: str
     server: Server
     url: str
     credential: dict[str, str] = field(default_factory=dict)
+    traffic: Traffic = PLAIN
+    # The Host header, if it is not that of the URL, and those of a front proxy's check.
+    addressing: dict[str, str] = field(default_factory=dict)
+    # A check is answered without the app.
+    reaches_app: bool = True
     answer_bytes: int = SMALL_BYTES
     # A file of cookies that are sent in rotation, in place of the credential.
     rotation: Path | None = None
@@ -53,23 +92,27 @@ class Contender:
         return statistics.median(float(getattr(a, figure) / getattr(b, figure)) for a, b in rounds)
 
     def wrk_command(self, seconds: int) -> list[str]:
-        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s"]
+        command = ["wrk", "-t1", f"-c{self.traffic.connections}", f"-d{seconds}s", "--timeout=10s"]
         command += ["-s", str(HERE / "load.lua")]
         if self.rotation:
             return [*command, self.url, "--", str(self.rotation), str(self.answered)]
-        for name, value in self.credential.items():
+        headers = {**self.addressing, **dict(self.traffic.headers), **self.credential}
+        if cookies := self.traffic.cookies:
+            own = [headers["Cookie"]] if "Cookie" in headers else []
+            headers["Cookie"] = "; ".join([cookies[0], *own, *cookies[1:]])
+        for name, value in headers.items():
             command += ["-H", f"{name}: {value}"]
         return [*command, self.url]
 
 
 def check_access(stage: Stage, contender: Contender) -> None:
     """The app answers with the credential, and is not even asked without it."""
-    answer = fetch(contender.url, contender.credential)
+    answer = fetch(contender.url, {**contender.addressing, **contender.credential})
     if (answer.status, len(answer.body)) != (200, contender.answer_bytes):
         raise contender.server.failure(f"{contender.name} answered {answer.status}, not the app")
     if contender.credential:
         before = stage.app_requests()
-        status = fetch(contender.url).status
+        status = fetch(contender.url, contender.addressing).status
         if status not in (302, 303, 401, 403) or stage.app_requests() != before + 1:
             raise contender.server.failure(f"{contender.name} did not refuse a visitor: {status}")
 
@@ -96,7 +139,7 @@ def run_once(stage: Stage, contender: Contender, seconds: int) -> Sample:
     faults = [f"{count} {kind}" for kind, count in run["faults"].items() if count]
     if requests == 0:
         faults.append("no answers")
-    if seen < requests:
+    if contender.reaches_app and seen < requests:
         faults.append(f"the app saw only {seen} of {requests} requests")
     if run["bytes"] < requests * contender.answer_bytes:
         faults.append("answers that are too short")

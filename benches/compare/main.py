@@ -28,7 +28,7 @@ def _bounded(text: str) -> int:
 
 
 def _arguments() -> argparse.Namespace:
-    cases = "\n".join(f"  {name:<10} {case.__doc__}" for name, case in CASES.items())
+    cases = "\n".join(f"  {name:<16} {case.__doc__}" for name, case in CASES.items())
     setups = textwrap.indent(textwrap.fill(", ".join(SETUPS)), "  ")
     parser = argparse.ArgumentParser(
         prog="benches/compare/run",
@@ -43,6 +43,7 @@ def _arguments() -> argparse.Namespace:
     add("--seconds", type=_bounded, default=1, metavar="N", help="length of a run (default: 1)")
     add("--chart", type=Path, metavar="FILE", help="draw the peers case as an SVG")
     add("--against", type=Path, metavar="BIN", help="measure another Doorward binary as well")
+    add("--profile", type=Path, metavar="DIR", help="keep the instructions case's profiles here")
     add("--hold", choices=SETUPS, metavar="SETUP", help="start one set-up for a profiler, and wait")
     add("--hold-seconds", type=_bounded, default=600, metavar="N", help="how long (default: 600)")
     args = parser.parse_intermixed_args()
@@ -56,6 +57,8 @@ def _arguments() -> argparse.Namespace:
         parser.error("--chart needs the peers case")
     if args.chart and not args.chart.parent.is_dir():
         parser.error(f"there is no folder {args.chart.parent}")
+    if args.profile and not args.profile.is_dir():
+        parser.error(f"there is no folder {args.profile}")
     if args.against and not (args.against.is_file() and os.access(args.against, os.X_OK)):
         parser.error(f"{args.against} is not a program")
     if not LOAD_CORE:
@@ -69,7 +72,7 @@ def _measure(stage: Stage, builds: list[Build], args: argparse.Namespace) -> Non
     for name in args.cases:
         print(f"{name}:", file=sys.stderr)
         with ExitStack() as stack:
-            trial = Trial(stage, stack, builds, args.rounds, args.seconds)
+            trial = Trial(stage, stack, builds, args.rounds, args.seconds, args.profile)
             CASES[name](trial)
         targets += trial.result.targets
         if trial.result.contenders:

@@ -3,7 +3,7 @@
 import shutil
 from contextlib import ExitStack
 
-from load import Contender
+from load import PLAIN, Contender, Traffic
 from processes import CONTENDER_CORE, Command
 from stage import LARGE_BYTES, SMALL_BYTES, Place, Stage
 from web import sign_in
@@ -12,7 +12,14 @@ from web import sign_in
 _LARGE_BUFFERS = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
 
 
-def nginx(stage: Stage, stack: ExitStack, *, tls: bool = False, large: bool = False) -> Contender:
+def nginx(
+    stage: Stage,
+    stack: ExitStack,
+    traffic: Traffic = PLAIN,
+    *,
+    tls: bool = False,
+    large: bool = False,
+) -> Contender:
     place = stage.place(stack)
     settings = _LARGE_BUFFERS if large else ""
     if tls:
@@ -24,8 +31,10 @@ def nginx(stage: Stage, stack: ExitStack, *, tls: bool = False, large: bool = Fa
     server = place.start(
         ["nginx", "-e", "stderr", "-p", place.folder, "-c", config], CONTENDER_CORE
     )
-    path, size = ("/large", LARGE_BYTES) if large else ("/", SMALL_BYTES)
-    return Contender("nginx", server, place.origin(tls=tls) + path, answer_bytes=size)
+    path, size = ("/large", LARGE_BYTES) if large else (traffic.path, SMALL_BYTES)
+    return Contender(
+        "nginx", server, place.origin(tls=tls) + path, traffic=traffic, answer_bytes=size
+    )
 
 
 def haproxy(stage: Stage, stack: ExitStack) -> Contender:

@@ -36,7 +36,7 @@ class Target:
     at_least: float | None = None
 
     def cells(self) -> list[str]:
-        digits = 2 if self.unit == TIMES else 1
+        digits = {TIMES: 2, "instructions": 0}.get(self.unit, 1)
         cells = [self.what, *(f"{value:.{digits}f} {self.unit}" for value in self.values)]
         if self.at_most is not None:
             goal, met = f"at most {self.at_most:g}", self.values[0] <= self.at_most

@@ -104,6 +104,11 @@ class Stage:
             raise BenchmarkError(f"openssl made no certificate: {said}")
         return cert, key
 
+    @cached_property
+    def collector(self) -> Place:
+        """Another copy of the app, which takes spans with a 200 and drops them."""
+        return self._start_app()
+
     def _start_app(self) -> Place:
         place = self.place(self._stack)
         large = place.folder / "large"

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import ssl
 from collections.abc import Mapping
 from contextlib import closing
@@ -11,6 +12,8 @@ from urllib.parse import parse_qs, urlencode, urljoin, urlsplit
 from processes import BenchmarkError
 
 HOST = "127.0.0.1"
+# Another name for the same address. It is only ever sent in the Host header.
+SECOND_HOST = "second.localhost"
 SUBJECT = "ana"
 
 
@@ -25,7 +28,7 @@ def fetch(
     url: str, headers: Mapping[str, str] | None = None, form: Mapping[str, str] | None = None
 ) -> Answer:
     parts = urlsplit(url)
-    if parts.hostname != HOST:
+    if parts.hostname not in (HOST, SECOND_HOST):
         raise BenchmarkError(f"{url} is not on loopback")
     connection = http.client.HTTPConnection(HOST, parts.port, timeout=30)
     if parts.scheme == "https":
@@ -35,7 +38,7 @@ def fetch(
         context.verify_mode = ssl.CERT_NONE
         connection = http.client.HTTPSConnection(HOST, parts.port, timeout=30, context=context)
     target = parts._replace(scheme="", netloc="").geturl()
-    sent = dict(headers or {})
+    sent = {"Host": parts.netloc, **(headers or {})}
     with closing(connection):
         if form is None:
             connection.request("GET", target, headers=sent)
@@ -48,8 +51,9 @@ def fetch(
 
 def sign_in(url: str, issuer: str) -> dict[str, str]:
     """Opens a page, signs in at the provider, and returns the header that proves it."""
-    jar: dict[str, str] = {}
+    jars: dict[str | None, dict[str, str]] = {}
     for _ in range(10):
+        jar = jars.setdefault(urlsplit(url).hostname, {})
         cookies = {"Cookie": "; ".join(map("=".join, jar.items()))} if jar else {}
         if url.startswith(f"{issuer}/"):
             answer = fetch(url, form={"sub": SUBJECT})
@@ -72,6 +76,17 @@ def _keep_cookies(answer: Answer, jar: dict[str, str]) -> None:
             jar.pop(name, None)
         else:
             jar[name] = value
+
+
+def personal_token(origin: str, session: dict[str, str]) -> dict[str, str]:
+    """The header for a token that the user of this session has made."""
+    page = f"{origin}/_auth/account/tokens"
+    sealed = re.findall(r'name="form" value="([^"]*)"', fetch(page, session).body.decode())
+    form = {"form": "".join(sealed), "name": "benchmark", "lifetime": "86400"}
+    token = re.search(r"dwt_[\w-]+", fetch(page, session, form).body.decode())
+    if not token:
+        raise BenchmarkError("no personal token was made")
+    return {"Authorization": f"Bearer {token[0]}"}
 
 
 def bearer_token(issuer: str, audience: str) -> dict[str, str]:

@@ -47,15 +47,22 @@ type Snapshot = (Time, Result<Option<Arc<Account>>, StoreError>);
 
 impl Accounts {
     /// Connects when it is first used.
-    pub fn new(database: DatabaseConfig, clock: Clock) -> Self {
+    pub fn new(config: DatabaseConfig, clock: Clock) -> Self {
+        Self::on(Database::new(config.clone(), &SCHEMA), &config, clock)
+    }
+
+    /// Leaves the tables of an earlier release as they are, and then cannot read them.
+    pub fn to_inspect(config: &DatabaseConfig) -> Self {
+        Self::on(Database::new(config.clone(), &SCHEMA).without_upgrade(), config, Clock::default())
+    }
+
+    fn on(database: Database, config: &DatabaseConfig, clock: Clock) -> Self {
         let snapshots =
             Cache::builder().max_capacity(20_000).eviction_policy(EvictionPolicy::lru());
         Self {
-            database: CircuitBreaker::new(
-                Database::new(database.clone(), &SCHEMA),
-                database.system_name(),
-                |database| Box::pin(database.ping()),
-            ),
+            database: CircuitBreaker::new(database, config.system_name(), |database| {
+                Box::pin(database.ping())
+            }),
             clock,
             snapshots: snapshots.build(),
         }

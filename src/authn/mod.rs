@@ -31,6 +31,8 @@ pub use attempt::{Attempt, Attempts};
 pub use authentication::{Authentication, AuthnError};
 pub use device_cookie::DeviceCookies;
 pub use email_link::EmailLinks;
+#[cfg(feature = "internals")]
+pub use grant::take_token;
 pub use handover::{CodeError, HandoverRequest, Handovers, Offer, Wanted};
 pub use ldap::Directory;
 pub use linked_identity::LinkedIdentities;

@@ -85,11 +85,16 @@ impl Certificates {
         self.report_expiry(config);
     }
 
+    /// One of the config's files wins over one that the authority has issued.
+    fn for_host(&self, files: &[KeyPair], host: &str) -> Option<KeyPair> {
+        let file = files.iter().find(|pair| pair.covers(host)).cloned();
+        file.or_else(|| Some(self.issued.read().get(host)?.pair.clone()))
+    }
+
     fn report_expiry(&self, config: &Config) {
-        let files = config.tls.iter().flat_map(|tls| &tls.files);
+        let files = config.tls.as_ref().map_or(&[][..], |tls| &tls.files);
         let expiry = |host: String| {
-            let file = files.clone().find(|pair| pair.covers(&host.replace('*', "any"))).cloned();
-            let pair = file.or_else(|| Some(self.issued.read().get(&host)?.pair.clone()));
+            let pair = self.for_host(files, &host.replace('*', "any"));
             let seconds = |pair: KeyPair| {
                 Some(validity(&pair.0)?.1.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs())
             };

@@ -63,8 +63,7 @@ impl ResolvesServerCert for Resolver {
 
 impl Resolver {
     fn for_host(&self, host: &str) -> Option<KeyPair> {
-        let file = self.files.iter().find(|pair| pair.covers(host)).cloned();
-        file.or_else(|| Some(self.certificates.issued.read().get(host)?.pair.clone()))
+        self.certificates.for_host(&self.files, host)
     }
 }
 

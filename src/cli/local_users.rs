@@ -1,10 +1,10 @@
-//! What `check` and `explain` read from the account database. They never create it.
+//! What `check` and `explain` read from the account database. They never create or migrate it.
 
 use std::time::Duration;
 
 use super::block_on;
 use crate::accounts::{Account, Accounts, login_name};
-use crate::clock::Clock;
+
 use crate::config::{Config, DatabaseConfig};
 use crate::store::StoreError;
 
@@ -41,7 +41,7 @@ fn read<T>(
         return Ok(None);
     }
     let answer = block_on(async {
-        let accounts = Accounts::new(settings.database.clone(), Clock::default());
+        let accounts = Accounts::to_inspect(&settings.database);
         Ok(tokio::time::timeout(DEADLINE, query(&accounts)).await)
     });
     answer

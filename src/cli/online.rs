@@ -50,7 +50,7 @@ fn probes<'a>(
         all.push(("session store".into(), async move { Ok(store.ping().await?) }.boxed_local()));
     }
     if let Some(settings) = &config.accounts {
-        let accounts = Accounts::new(settings.database.clone(), Clock::default());
+        let accounts = Accounts::to_inspect(&settings.database);
         all.push((
             "account database".into(),
             async move { Ok(accounts.ping().await?) }.boxed_local(),

@@ -44,7 +44,10 @@ pub struct Scrubber {
 impl Scrubber {
     pub fn new(config: &Config, cookies: Arc<Cookies>) -> Self {
         let names = config.header_names.iter().map(HeaderName::as_str).chain(OVERRIDES);
-        let forbidden: HashSet<Box<str>> = names.map(|name| fold(name).into()).collect();
+        let mut forbidden: HashSet<Box<str>> = names.map(|name| fold(name).into()).collect();
+        // Django under ASGI looks for the header `Http-Name` when its setting says `HTTP_NAME`.
+        let as_cgi = |name: &HeaderName| format!("http-{}", fold(name.as_str())).into();
+        forbidden.extend(config.header_names.iter().map(as_cgi));
         let mut is_suspect_initial = array::from_fn(|byte| !(byte as u8).is_ascii_alphanumeric());
         let fixed = FORWARDING.iter().chain(WELL_KNOWN_IDENTITY_HEADERS).copied();
         for name in forbidden.iter().map(|name| &**name).chain(fixed) {

@@ -1,6 +1,7 @@
 // Sign-in at Debian's OpenLDAP.
 
 import assert from 'node:assert/strict';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { test } from 'node:test';
 
 import { startApp } from './support/app.js';
@@ -125,6 +126,33 @@ test('ldap', async (t) => {
     for (const bo of bos) await until('the group to go', async () => (await bo.status('/staff')) === 403);
     for (const dee of dees) await until('the session to end', async () => (await dee.status()) === 401);
     for (const bo of bos) assert.equal(await bo.status(), 200);
+  });
+
+  await t.test('a session ends when its address changes, or when the provider gets another base_dn', async (t) => {
+    slapd.change(person('hal', 'hal'), person('ida', 'ida'));
+    const { gateway, signIn } = await site(t, { refresh_interval: '1s' });
+    const [hal, ida] = [await signIn('hal'), await signIn('ida')];
+    slapd.change([`dn: ${dn('hal')}`, 'changetype: modify', 'replace: mail', 'mail: other@example.com']);
+    await until('the session to end', async () => (await hal.status()) === 401);
+    assert.equal(await ida.status(), 200);
+
+    // Her own entry is still found under the new base.
+    writeFileSync(gateway.file, readFileSync(gateway.file, 'utf8').replace(`"base_dn":"${BASE}"`, `"base_dn":"${dn('ida')}"`));
+    process.kill(gateway.pid, 'SIGHUP');
+    await until('the session to end', async () => (await ida.status()) === 401);
+    assert.equal(await (await signIn('ida')).status(), 200);
+  });
+
+  await t.test('a user in more than 2,000 groups cannot sign in', async (t) => {
+    const unit = `ou=many,${BASE}`;
+    const numbered = (n) => [`dn: cn=${n},${unit}`, 'objectClass: groupOfNames', `cn: ${n}`, `member: ${dn('jo')}`];
+    slapd.change(person('jo', 'jo'), [`dn: ${unit}`, 'objectClass: organizationalUnit']);
+    slapd.change(...Array.from({ length: 2001 }, (_, n) => numbered(n)));
+    const { gateway, signIn } = await site(t, { group_base_dn: unit }, { store: 'memory' });
+    assert.equal((await signIn('jo')).page.status, 503);
+    await until('the reason', () => JSON.stringify(gateway.log()).includes('more than 2000 groups'));
+    slapd.change([`dn: cn=0,${unit}`, 'changetype: delete']);
+    assert.equal(await (await signIn('jo')).status('/_auth/account'), 200);
   });
 
   await t.test('a personal token follows its owner in the directory, and outlasts a short outage', async (t) => {

@@ -240,12 +240,11 @@ async function goingBackToBackup(site) {
   await old.stop();
   const restore = await site.accounts.backUp();
 
-  // `check` looks whether there are any users, and so migrates, unless it is told to stay away.
-  assert.equal((await site.command(NEW, 'check', '--no-secrets')).code, 0);
-  assert.match(await site.users(OLD, 'list'), /ana@example.com/);
-  const online = site.accounts.url.startsWith('sqlite:') ? [] : ['--online'];
-  const checked = await site.command(NEW, 'check', ...online);
+  // Commands that only look leave the database to the old release.
+  const checked = await site.command(NEW, 'check', '--online');
   assert.equal(checked.code, 0, checked.stdout + checked.stderr);
+  assert.match(await site.users(OLD, 'list'), /ana@example.com/);
+  await site.users(NEW, 'list');
   assert.match((await site.command(OLD, 'users', 'list')).stderr, NEWER_SCHEMA);
 
   const current = await site.start(NEW);

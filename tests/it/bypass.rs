@@ -224,7 +224,7 @@ async fn a_client_sends_forwarding_headers() {
 async fn a_client_sends_identity_headers_or_has_them_dropped() {
     on_every_way("", async |way| {
         for browser in [way.visitor(), way.member().await] {
-            for name in "X-Forwarded-User x_forwarded_user X.Forwarded.Groups x-forwarded~email X-Assertion x_assertion Remote-User X-Auth-Request-Email X-WebAuth-User X_WEBAUTH_EMAIL Impersonate-Group X-Authentik-Username X-Forwarded-Mail X-MS-Client-Principal-Name X-User".split(' ') {
+            for name in "Http-X-Forwarded-Email X-Forwarded-User x_forwarded_user X.Forwarded.Groups x-forwarded~email X-Assertion x_assertion Remote-User X-Auth-Request-Email X-WebAuth-User X_WEBAUTH_EMAIL Impersonate-Group X-Authentik-Username X-Forwarded-Mail X-MS-Client-Principal-Name X-User".split(' ') {
                 let got = way.reaches(&browser, "GET /", &[(name, "forged"), (name, "forged")]).await;
                 assert!(got.is_none_or(|got| got.values().all(|value| value != "forged")), "{name}");
             }

@@ -66,6 +66,16 @@ async fn it_opens_only_to_a_session_that_the_rule_admits() {
 }
 
 #[tokio::test]
+async fn a_provider_that_ignores_the_step_up_causes_a_refusal_and_no_loop() {
+    let world = World::start("console: { allow: { users: ['corp:ana'], mfa: true } }").await;
+    let browser = world.signed_in().await;
+    assert_eq!(browser.visit("/_auth/console/access").await.status, 403);
+    world.wait(61);
+    world.provider.set().id_token = json!({ "amr": ["mfa"] });
+    assert_eq!(browser.visit("/_auth/console/access").await.status, 200);
+}
+
+#[tokio::test]
 async fn it_invites_regroups_and_disables_after_a_recent_sign_in() {
     let (site, admin) = site_with("").await;
     let bo = site.signed_in(BO).await;

@@ -92,7 +92,7 @@ async fn it_says_who_gains_and_loses_and_where() {
 #[tokio::test]
 async fn a_rewrite_that_changes_nothing_passes_and_needs_no_secrets() {
     let secrets = "session: { secrets: '${SESSION_SECRET}' }\nprovider: { client_secret: { file: missing } }\n";
-    let old = "routes: [{ path: '/a/{u}', allow: { emails: ['{u}@x.org'] } }, { path: /**, allow: { not: { any: [{ groups: [a] }, { mfa: false }] } } }]";
+    let old = "roles: { a: { groups: [a] } }\nroutes: [{ path: '/a/{u}', allow: { emails: ['{u}@x.org'] } }, { path: /**, allow: { not: { any: [{ groups: [a] }, { mfa: false }] } } }]";
     let new = "roles: { a: { groups: [a] } }
 routes: [{ path: '/a/{v}', allow: { emails: ['{v}@x.org'], email_domains: [x.org] } }, { path: /**, allow: { providers: [corp], mfa: true, not: { roles: [a] } } }]";
     let ran = diff(&format!("{secrets}{old}"), &format!("{secrets}{new}"), &[]).await;

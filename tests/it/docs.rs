@@ -9,7 +9,7 @@ fn root() -> &'static Path {
 }
 
 fn pages() -> Vec<(PathBuf, String)> {
-    let paths = ["", "docs"]
+    let paths = ["", "docs", "docs/guides"]
         .into_iter()
         .flat_map(|folder| root().join(folder).read_dir().unwrap())
         .map(|entry| entry.unwrap().path());

@@ -155,6 +155,24 @@ async fn site_of_schema_2(database: &str) -> Site {
 }
 
 #[tokio::test]
+async fn commands_that_only_look_leave_an_older_database_as_it_is() {
+    let world = World::without_gateway().await;
+    let url = restore("sqlite:", world.folder.path(), DATABASE).await;
+    let yaml =
+        format!("providers: [{{ id: local, type: password }}]\naccounts: {{ database: '{url}' }}");
+    let explain = ["explain", "GET", "/", "--provider", "local", "--email", "ana@example.com"];
+    let is_outdated = async || {
+        let ran = world.command(&explain).await;
+        format!("{ran:?}").contains("`doorward run` migrates them")
+    };
+    world.command_on(&yaml, "check").await.assert(0, "ok");
+    world.command(&["check", "--online"]).await;
+    assert!(is_outdated().await && is_outdated().await);
+    world.command(&["users", "list"]).await.assert(0, "ana@example.com");
+    assert!(!is_outdated().await);
+}
+
+#[tokio::test]
 async fn a_database_opens_with_its_sessions_passwords_codes_and_links_after_a_killed_migration() {
     let folder = tempfile::tempdir().unwrap();
     for store in shared_stores().into_iter().filter(|store| !store.starts_with("redis")) {

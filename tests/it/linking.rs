@@ -1,4 +1,6 @@
+use crate::passkeys::with_passkeys;
 use crate::sign_out::{back_channel, logout_claims};
+use crate::support::authenticator::Authenticator;
 use crate::support::browser::Reply;
 use crate::support::local::*;
 use crate::support::*;
@@ -54,6 +56,22 @@ async fn a_linked_identity_signs_in_as_the_account_until_it_is_unlinked() {
     act(&browser, "unlink", "corp").await.assert(200, "Not linked");
     assert_eq!([browser.status("/").await, other.status("/").await], [200, 401]);
     assert_eq!(through_corp(&site).await.me().await["user"], "corp:ana");
+}
+
+#[tokio::test]
+async fn the_last_way_in_cannot_be_unlinked() {
+    let site = Site::with(with_passkeys).await;
+    site.manage("add ana@example.com").await;
+    let browser = site.signed_in(ANA).await;
+    link(&browser).await.assert(200, "Linked.");
+    Authenticator::new().add(&browser).await;
+    browser.submit("/_auth/account/password", &[("action", "remove")]).await;
+    site.manage("reset-second-factor ana@example.com").await;
+
+    site.world.provider.set().id_token = json!({ "auth_time": site.world.clock.now().secs() });
+    let browser = through_corp(&site).await;
+    act(&browser, "unlink", "corp").await.assert(200, "last way to sign in");
+    assert_ne!(through_corp(&site).await.me().await["user"], "corp:ana");
 }
 
 #[tokio::test]

@@ -165,6 +165,18 @@ async fn changes_need_a_fresh_sign_in_and_leave_a_way_in() {
 }
 
 #[tokio::test]
+async fn an_account_has_twenty_at_most() {
+    let site = Site::with(with_passkeys).await;
+    let (browser, _) = with_passkey(&site, ADA).await;
+    for _ in 1..19 {
+        Authenticator::new().add(&browser).await;
+    }
+    let surplus = Authenticator::new().answer(&browser.open("/_auth/account/passkeys").await);
+    Authenticator::new().add(&browser).await;
+    surplus.send(&browser).await.assert(400, "can have 20 passkeys");
+}
+
+#[tokio::test]
 async fn a_public_url_where_browsers_have_none_is_refused() {
     let world = World::without_gateway().await;
     for url in ["http://127.0.0.1:4180", "http://app.example.com", "https://[::1]"] {

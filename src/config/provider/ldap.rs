@@ -144,3 +144,21 @@ fn is_loopback(url: &Url) -> bool {
         Err(_) => false,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::ldap_at;
+
+    #[test]
+    fn passwords_leave_the_machine_only_encrypted() {
+        for (url, starttls) in [
+            ("ldap://ldap.example.com", true),
+            ("ldap://10.0.0.1", true),
+            ("ldap://other.localhost", true),
+            ("ldap://127.0.0.1", false),
+            ("ldaps://ldap.example.com", false),
+        ] {
+            assert_eq!(ldap_at(url).starttls, starttls, "{url}");
+        }
+    }
+}

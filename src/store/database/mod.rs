@@ -5,6 +5,8 @@ mod postgres_tls;
 mod sqlite;
 mod statement;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use async_trait::async_trait;
 use tokio::sync::OnceCell;
 
@@ -22,6 +24,9 @@ pub struct Database {
     config: DatabaseConfig,
     schema: &'static Schema,
     pool: OnceCell<Box<dyn Pool>>,
+    /// Whether to migrate the tables of an earlier release, and whether such were left as they are.
+    upgrades: bool,
+    is_outdated: AtomicBool,
 }
 
 #[async_trait]
@@ -47,11 +52,23 @@ pub trait Connection: Send {
 
 impl Database {
     pub fn new(config: DatabaseConfig, schema: &'static Schema) -> Self {
-        Self { config, schema, pool: OnceCell::new() }
+        Self { config, schema, pool: OnceCell::new(), upgrades: true, is_outdated: false.into() }
+    }
+
+    /// For a command that only looks. An earlier release may still be using the tables.
+    pub fn without_upgrade(self) -> Self {
+        Self { upgrades: false, ..self }
     }
 
     pub async fn rows(&self, statement: Statement) -> Result<Vec<Row>, StoreError> {
-        self.pool().await?.connection().await?.rows(statement).await
+        let pool = self.pool().await?;
+        if self.is_outdated.load(Relaxed) {
+            return Err(StoreError::Refused(format!(
+                "the {} tables are those of an earlier release; `doorward run` migrates them",
+                self.schema.name
+            )));
+        }
+        pool.connection().await?.rows(statement).await
     }
 
     /// Returns the number of rows that were changed.
@@ -117,6 +134,10 @@ impl Database {
                 steps.len()
             )));
         };
+        if !self.upgrades && version > 0 && !missing.is_empty() {
+            self.is_outdated.store(true, Relaxed);
+            return transaction.commit().await;
+        }
         for step in missing {
             transaction.script(step).await?;
         }

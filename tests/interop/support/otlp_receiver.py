@@ -5,20 +5,26 @@ import sys
 from collections.abc import Iterable
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import (
+    ExportTraceServiceRequest,
+)
 from opentelemetry.proto.common.v1.common_pb2 import KeyValue
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
 
 def as_dict(attributes: Iterable[KeyValue]) -> dict[str, str | int]:
-    return {pair.key: pair.value.string_value or pair.value.int_value for pair in attributes}
+    return {
+        pair.key: pair.value.string_value or pair.value.int_value for pair in attributes
+    }
 
 
 class Receiver(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         body = self.rfile.read(int(self.headers["content-length"]))
         for resource in ExportTraceServiceRequest.FromString(body).resource_spans:
-            for span in (span for scope in resource.scope_spans for span in scope.spans):
+            for span in (
+                span for scope in resource.scope_spans for span in scope.spans
+            ):
                 line = {
                     "path": self.path,
                     "key": self.headers["x-key"],

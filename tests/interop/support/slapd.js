@@ -24,7 +24,7 @@ export async function startSlapd(t) {
     ...schemas,
     AS_ACTIVE_DIRECTORY,
     ...['allow bind_anon_dn', `TLSCertificateFile ${cert}`, `TLSCertificateKeyFile ${key}`],
-    ...['modulepath /usr/lib/ldap', 'moduleload back_mdb', 'database mdb', `directory ${dir}`],
+    ...['modulepath /usr/lib/ldap', 'moduleload back_mdb', 'database mdb', 'dbnosync', `directory ${dir}`],
     ...[`suffix ${BASE}`, `rootdn ${ADMIN.dn}`, `rootpw "${ADMIN.password}"`, ''],
   ];
   writeFileSync(join(dir, 'slapd.conf'), config.join('\n'));
