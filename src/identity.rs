@@ -63,9 +63,10 @@ impl Email {
     /// refused, since they can make a mail server deliver to another domain than the one shown.
     pub fn typed(text: &str) -> Option<Self> {
         let (local, domain) = text.trim().split_once('@')?;
-        let url::Host::Domain(domain) =
-            url::Host::parse(domain).ok().filter(|_| !domain.contains('%'))?
-        else {
+        if domain.contains('%') {
+            return None;
+        }
+        let Ok(url::Host::Domain(domain)) = url::Host::parse(domain) else {
             return None;
         };
         let made_of = |text: &str, signs: &[u8]| {
@@ -76,7 +77,7 @@ impl Email {
         };
         let valid =
             local.len() <= 64 && made_of(local, b"#$&'*+-/=^_`{|}~") && made_of(&domain, b"-");
-        Self::parse(&format!("{}@{domain}", local.to_ascii_lowercase())).filter(|_| valid)
+        if valid { Self::parse(&format!("{}@{domain}", local.to_ascii_lowercase())) } else { None }
     }
 
     /// `bo@example.com` for `bo+news@example.com`.

@@ -61,8 +61,10 @@ impl Passkeys {
         store: Arc<dyn Store>,
         limiter: Arc<RateLimiter>,
     ) -> Option<Self> {
-        let origin =
-            Url::parse(&config.public_url.to_string()).ok().filter(|_| config.has_passkeys())?;
+        if !config.has_passkeys() {
+            return None;
+        }
+        let origin = Url::parse(&config.public_url.to_string()).ok()?;
         let webauthn = WebauthnBuilder::new(&config.public_url.host, &origin)
             .and_then(|builder| builder.rp_name(site).build());
         Some(Self { webauthn: webauthn.ok()?, sealer: step_sealer(config), local, store, limiter })

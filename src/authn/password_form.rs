@@ -138,11 +138,10 @@ impl PasswordForm {
     /// The user is the directory's, even if a local account has the address. That account still has a
     /// say, as it has for an email link: it can be disabled, or ask for its second factor.
     async fn ask_directory(&self, attempt: &Attempt<'_>) -> Result<Authentication, AuthnError> {
-        let directory = self
-            .directory
-            .as_ref()
-            .filter(|_| !attempt.login.is_empty())
-            .ok_or(AuthnError::Rejected)?;
+        if attempt.login.is_empty() {
+            return Err(AuthnError::Rejected);
+        }
+        let directory = self.directory.as_ref().ok_or(AuthnError::Rejected)?;
         let (authentication, emails) = directory
             .verify(attempt.login, &attempt.password, &self.limiter, attempt.request)
             .await?;

@@ -76,18 +76,17 @@ impl Client {
     }
 
     pub fn from_registered_id(id: &str) -> Result<Self, Fault> {
-        let json = id
-            .strip_prefix(REGISTERED)
-            .filter(|_| id.len() <= MAX_CLIENT_ID_BYTES)
-            .and_then(from_base64url);
-        let metadata = json.and_then(|json| serde_json::from_slice(&json).ok());
         let unknown = || {
             Fault::oauth(
                 "invalid_client",
                 "The app is not registered here. Remove this server from it, and add it again.",
             )
         };
-        Self::new(id.into(), None, metadata.ok_or_else(unknown)?)
+        if id.len() > MAX_CLIENT_ID_BYTES {
+            return Err(unknown());
+        }
+        let json = id.strip_prefix(REGISTERED).and_then(from_base64url).ok_or_else(unknown)?;
+        Self::new(id.into(), None, serde_json::from_slice(&json).map_err(|_| unknown())?)
     }
 
     /// Where to send the answer. A client that has one URI may leave it out.

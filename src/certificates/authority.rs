@@ -33,9 +33,10 @@ pub async fn account(acme: &AcmeConfig, replace: bool) -> Result<Account, Failur
     let (builder, storage) =
         (Account::builder_with_http(Box::new(Http(client.build()?))), Storage::of(acme));
     storage.prepare()?;
-    let stored =
-        storage.account().filter(|_| !replace).and_then(|json| serde_json::from_str(&json).ok());
-    if let Some(credentials) = stored {
+    if !replace
+        && let Some(credentials) =
+            storage.account().and_then(|json| serde_json::from_str(&json).ok())
+    {
         return Ok(builder.from_credentials(credentials).await?);
     }
     let contact = acme.email.as_ref().map(|email| format!("mailto:{}", email.as_str()));

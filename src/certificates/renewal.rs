@@ -44,12 +44,12 @@ impl Certificates {
                     Err(_) => due.push(host),
                 }
             }
-            match config.acme().filter(|_| !due.is_empty()) {
-                Some(acme) => {
+            match config.acme() {
+                Some(acme) if !due.is_empty() => {
                     self.order_all(&due, acme, &mut attempts).await;
                     self.load(&current());
                 }
-                None => drop(tokio::time::timeout(wait, self.config_changed.notified()).await),
+                _ => drop(tokio::time::timeout(wait, self.config_changed.notified()).await),
             }
         }
     }

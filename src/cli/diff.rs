@@ -65,7 +65,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
 fn as_lines(diff: &Diff, new: &Config) -> Vec<String> {
     let line = |Finding { direction, who, case, was, now }: &Finding| {
         let mut case = case.clone();
-        case.request.host.take_if(|host| host.name() == new.public_url.host);
+        case.request.host = case.request.host.filter(|host| host.name() != new.public_url.host);
         let [was, now] = [was, now].map(|rule| rule.as_deref().unwrap_or("no route"));
         format!("{}: {who}, {case} (was: {was}, now: {now})", direction.as_str())
     };

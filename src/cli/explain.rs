@@ -85,7 +85,9 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
         vars.masks_headers = true;
     })?);
     let (mut person, mut notes) = (options.person.map(|who| who.into_person(&config)), Vec::new());
-    if let Some(person) = person.as_mut().filter(|_| !options.no_secrets) {
+    if !options.no_secrets
+        && let Some(person) = &mut person
+    {
         notes.extend(fill_in_local_user(person, &config));
     }
     let case = Case {
@@ -116,9 +118,8 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let needs_session = decision == Expect::Login
         || dry_run.identity.as_ref().is_some_and(|identity| identity.provider != API_KEY_PROVIDER);
     let no_provider = config.providers.is_empty().then(|| "there are no `providers`".into());
-    if let Some(why) = no_provider
-        .or_else(|| config.why_no_sign_in(&dry_run.info.host.name()))
-        .filter(|_| needs_session)
+    if let Some(why) = no_provider.or_else(|| config.why_no_sign_in(&dry_run.info.host.name()))
+        && needs_session
     {
         lines.push(format!("But nobody can sign in here: {why}"));
     }

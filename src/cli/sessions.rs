@@ -57,7 +57,8 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
 
 async fn find(sessions: &Sessions, user: Option<&str>) -> Result<Vec<(String, Session)>, Failed> {
     let address = user.filter(|user| !user.contains(':'));
-    let mut found = sessions.list(user.filter(|_| address.is_none())).await?.unwrap_or_default();
+    let mut found =
+        sessions.list(user.filter(|user| user.contains(':'))).await?.unwrap_or_default();
     if let Some(address) = address {
         found.retain(|(_, session)| {
             session

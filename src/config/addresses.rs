@@ -32,7 +32,9 @@ impl Addresses {
                 && domain.contains('.')
             {
                 all.domains.push(pattern);
-            } else if let Some(email) = Email::typed(text).filter(|_| !text.contains('*')) {
+            } else if let Some(email) = Email::typed(text)
+                && !text.contains('*')
+            {
                 all.emails.push(email);
             } else {
                 let word = everyone.map_or(String::new(), |word| format!(", or `{word}` alone"));

@@ -110,10 +110,9 @@ fn templates(folder: &At<String>, checker: &mut Checker) -> BTreeMap<String, Str
                 ),
             );
         } else if let Some(text) = checker.file(folder.place, &format!("{}/{name}", **folder)) {
-            if let Some(error) = minijinja::Environment::new()
-                .template_from_named_str(&name, &text)
-                .err()
-                .filter(|_| !name.ends_with(".css"))
+            if let Some(error) =
+                minijinja::Environment::new().template_from_named_str(&name, &text).err()
+                && !name.ends_with(".css")
             {
                 checker.error(folder.place, error.to_string());
             }

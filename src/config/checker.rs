@@ -77,11 +77,8 @@ impl Checker {
     }
 
     pub fn secret_file(&mut self, place: Place, path: &str) -> Option<Secret> {
-        if let Some(placeholders) = self
-            .document
-            .placeholders
-            .as_ref()
-            .filter(|_| std::fs::File::open(self.path(path)).is_err())
+        if let Some(placeholders) = self.document.placeholders.as_ref()
+            && std::fs::File::open(self.path(path)).is_err()
         {
             return placeholders.get(path).map(Secret::new);
         }

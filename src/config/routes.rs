@@ -338,10 +338,10 @@ impl FromStr for MethodName {
             move lock unlock report search mkcalendar acl bind unbind rebind link unlink merge checkin checkout \
             uncheckout label mkactivity mkworkspace update purge ban";
         let known = KNOWN.split(' ').any(|name| name.eq_ignore_ascii_case(text));
-        let method = text.to_ascii_uppercase().parse().ok().filter(|_| known);
-        method
-            .map(Self)
-            .ok_or_else(|| format!("unknown method; {}", did_you_mean(text, KNOWN.split(' '))))
+        match text.to_ascii_uppercase().parse() {
+            Ok(method) if known => Ok(Self(method)),
+            _ => Err(format!("unknown method; {}", did_you_mean(text, KNOWN.split(' ')))),
+        }
     }
 }
 

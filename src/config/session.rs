@@ -122,7 +122,9 @@ impl CookieFile {
     fn check(self, public_url: &Origin, endpoints: &str, checker: &mut Checker) -> CookieConfig {
         let https = public_url.scheme == Scheme::Https;
         let secure = self.secure.as_ref().map_or(https, |secure| secure.value);
-        if let Some(given) = self.secure.filter(|_| secure != https) {
+        if let Some(given) = self.secure
+            && secure != https
+        {
             if https {
                 checker.error(
                     given.place,
@@ -146,9 +148,9 @@ impl CookieFile {
             .domain
             .and_then(|domain| checker.take(domain.place, cookie_domain(&domain, public_url)));
         let path = self.path.as_ref().map_or("/", |path| &path.0.0).to_owned();
-        if let Some(given) = self
-            .path
-            .filter(|_| path != "/" && !format!("{endpoints}/").starts_with(&format!("{path}/")))
+        if let Some(given) = self.path
+            && path != "/"
+            && !format!("{endpoints}/").starts_with(&format!("{path}/"))
         {
             checker.error(
                 given.place,

@@ -94,6 +94,8 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     };
     let (pairs, odd) = bytes.as_chunks();
     let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-    let text = String::from_utf16(&units).ok().filter(|_| odd.is_empty());
-    text.ok_or_else(|| "the file is damaged UTF-16; save it as UTF-8".into())
+    match String::from_utf16(&units) {
+        Ok(text) if odd.is_empty() => Ok(text),
+        _ => Err("the file is damaged UTF-16; save it as UTF-8".into()),
+    }
 }

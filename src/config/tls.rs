@@ -85,7 +85,9 @@ impl TlsFile {
             }
             _ => None,
         };
-        if let Some(mistake) = mistake.filter(|_| checker.is_whole(place)) {
+        if let Some(mistake) = mistake
+            && checker.is_whole(place)
+        {
             checker.error(place, mistake);
         }
         if let Some(http) = self
@@ -95,8 +97,8 @@ impl TlsFile {
         {
             checker.error(http.place, "this is the port of `listen`; choose another, such as 80");
         }
-        if let Some(http) =
-            self.redirect_http.as_ref().filter(|_| public_url.scheme != Scheme::Https)
+        if let Some(http) = self.redirect_http.as_ref()
+            && public_url.scheme != Scheme::Https
         {
             checker.error(
                 http.place,

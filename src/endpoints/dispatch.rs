@@ -109,9 +109,8 @@ impl Path {
         match self {
             Self::Exactly(name) => (config.below_prefix(path)? == *name).then_some(""),
             Self::Below(name) => config.below_prefix(path)?.strip_prefix(name)?.strip_prefix('/'),
-            Self::WellKnown(start) => {
-                path.strip_prefix(start).filter(|_| !config.is_own_path(path))
-            }
+            Self::WellKnown(_) if config.is_own_path(path) => None,
+            Self::WellKnown(start) => path.strip_prefix(start),
             Self::Callback => config.is_callback(path).then_some(""),
             Self::ForwardAuth => {
                 let rest = target(head).strip_prefix(&config.prefix)?.strip_prefix("/auth")?;

@@ -46,7 +46,7 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let back = config.endpoint("account");
     let to =
         if request.has_param("rd") { request.return_to()? } else { ReturnTo::own(&back, config) };
-    let id = request.params.get("id").filter(|_| request.is_post());
+    let id = if request.is_post() { request.params.get("id") } else { None };
     if !owner.signed_in_recently() {
         let here = with_query(&config.endpoint("account/passkeys"), &[("rd", to.as_str())]);
         return Ok(owner.sign_in_again(if id.is_some() { &back } else { &here }));

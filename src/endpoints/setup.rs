@@ -17,7 +17,7 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         local.users.accounts.by_setup_token(token).await?.ok_or_else(|| spent(request))?;
     let user = local.users.user(&account);
     // A new passkey would be a way around the second factor that the account has.
-    let passkeys = local.passkeys.as_ref().filter(|_| !account.has_second_factor());
+    let passkeys = if account.has_second_factor() { None } else { local.passkeys.as_ref() };
     let page = |error: Option<&str>| {
         Ok(request.form_page(&Setup {
             login: account.login(),
@@ -34,43 +34,44 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     if !request.is_post() {
         return page(None);
     }
-    let authentication =
-        if let Some(passkeys) = passkeys.filter(|_| request.has_param("credential")) {
-            let passkey = match passkeys
-                .created(&account, answer_in(request), name_in(request), request.info)
-                .await
-            {
-                Ok(passkey) => passkey,
-                Err(AuthnError::Rejected) => return page(Some(passkeys::REFUSED)),
-                Err(AuthnError::Fault(fault)) => return Err(fault),
-            };
-            let authentication =
-                passkeys.set_up(&account, passkey).await?.ok_or_else(|| spent(request))?;
-            SecurityEvent::PASSKEY_ADDED.log(request.info, Some(&user));
-            authentication
-        } else {
-            // Judging and hashing a password is slow.
-            request
-                .services
-                .limiter
-                .charge(&[Limit::attempts_from(request.info.client)], request.info, Some(&user))
-                .await?;
-            let hash = match local
-                .passwords
-                .hash_new(request.secret_param("new_password"), account.login())
-                .await?
-            {
-                Ok(hash) => hash,
-                Err(complaint) => return page(Some(&complaint)),
-            };
-            match local.passwords.set_up(account.clone(), hash, true, request.info).await? {
-                Reset::Done(authentication) => authentication,
-                Reset::AfterSecondFactor(pending) => {
-                    return ask_for_second_factor(request, &pending, &to);
-                }
-                Reset::Stale => return Err(spent(request)),
-            }
+    let authentication = if let Some(passkeys) = passkeys
+        && request.has_param("credential")
+    {
+        let passkey = match passkeys
+            .created(&account, answer_in(request), name_in(request), request.info)
+            .await
+        {
+            Ok(passkey) => passkey,
+            Err(AuthnError::Rejected) => return page(Some(passkeys::REFUSED)),
+            Err(AuthnError::Fault(fault)) => return Err(fault),
         };
+        let authentication =
+            passkeys.set_up(&account, passkey).await?.ok_or_else(|| spent(request))?;
+        SecurityEvent::PASSKEY_ADDED.log(request.info, Some(&user));
+        authentication
+    } else {
+        // Judging and hashing a password is slow.
+        request
+            .services
+            .limiter
+            .charge(&[Limit::attempts_from(request.info.client)], request.info, Some(&user))
+            .await?;
+        let hash = match local
+            .passwords
+            .hash_new(request.secret_param("new_password"), account.login())
+            .await?
+        {
+            Ok(hash) => hash,
+            Err(complaint) => return page(Some(&complaint)),
+        };
+        match local.passwords.set_up(account.clone(), hash, true, request.info).await? {
+            Reset::Done(authentication) => authentication,
+            Reset::AfterSecondFactor(pending) => {
+                return ask_for_second_factor(request, &pending, &to);
+            }
+            Reset::Stale => return Err(spent(request)),
+        }
+    };
     complete_reset(request, authentication, &to).await
 }
 

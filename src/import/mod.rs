@@ -88,7 +88,9 @@ pub fn convert(mut settings: Settings) -> Result<Imported, String> {
     for key in import.settings.overview().keys() {
         // Under forward-auth this has no effect: only `set_basic_auth` would use it.
         let is_unused = key == "basic_auth_password" && upstreams.is_empty();
-        if let Some(instead) = options::why_lost(key, &given).filter(|_| !is_unused) {
+        if let Some(instead) = options::why_lost(key, &given)
+            && !is_unused
+        {
             import.lose(key, instead);
         }
     }

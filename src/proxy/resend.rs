@@ -3,7 +3,7 @@
 use http::{HeaderName, HeaderValue, Method, Request, Uri, Version};
 
 /// Nearly every copy is dropped unused. So the headers are kept as one run of bytes, which costs
-/// a third of what a copy of their map does.
+/// less than a copy of their map.
 pub struct RequestCopy {
     method: Method,
     uri: Uri,

@@ -79,7 +79,7 @@ async fn a_provider_that_ignores_the_step_up_causes_a_refusal_and_no_loop() {
 async fn it_invites_regroups_and_disables_after_a_recent_sign_in() {
     let (site, admin) = site_with("").await;
     let bo = site.signed_in(BO).await;
-    act(&admin, BO, &[("action", "groups"), ("groups", "staff\r\na, b\r\n")])
+    act(&admin, BO, &[("action", "groups"), ("groups", "staff\r\n\r\na, b\r\n")])
         .await
         .assert(200, "Done");
     assert_eq!(bo.me().await["groups"], json!(["staff", "a, b"]));
@@ -149,6 +149,7 @@ async fn it_finds_users_page_by_page_and_their_text_stays_text() {
     site.manage("import users.csv").await;
     let (mut page, mut seen) = (admin.open("/_auth/console?q=USER").await, Vec::new());
     loop {
+        assert!(seen.len() < 120, "the last page leads to another");
         seen.extend(page.between("\">user", "@"));
         if !page.text().contains("Next page") {
             break;
@@ -187,6 +188,11 @@ async fn it_says_whether_someone_can_open_a_url_and_why() {
     ask(BO).await.assert(200, "Allowed by route");
     let outside = site.world.signed_in_at("/_auth/start?provider=corp").await;
     ask(outside.me().await["user"].as_str().unwrap()).await.assert(200, "Allowed by route");
+    for user in [BO, ""] {
+        let url = format!("/_auth/console/access?url=https://other.example/&user={user}");
+        admin.open(&url).await.assert(200, "does not reach other.example");
+    }
+    admin.open("/_auth/console/user?user=nobody").await.assert(400, "no such local user");
 }
 
 /// It needs a process of its own, since the gateways of one process share their unsaved events.

@@ -224,6 +224,27 @@ async fn many_tabs_each_land_on_their_own_page() {
 }
 
 #[tokio::test]
+async fn a_browser_keeps_forty_unfinished_requests_and_an_old_one_starts_again() {
+    let world = World::start(&config("store: memory")).await;
+    let (visitor, mut paused) = (Visitor::new(&world), String::new());
+    for _ in 0..80 {
+        paused = visitor.go(SHOP, "handover?request=").await.unwrap_err();
+    }
+    assert_eq!(visitor.on(SHOP).cookie_header().matches(".handover.").count(), 40);
+    world.wait(7200);
+    let again = visitor.on(&paused).open(&paused).await;
+    assert!(again.location().starts_with(&format!("{SHOP}/_auth/sign_in")), "{again:?}");
+}
+
+#[tokio::test]
+async fn a_strict_cookie_is_looked_for_once_more_before_a_sign_in() {
+    let world = World::start(&config("store: memory, cookie: { same_site: strict }")).await;
+    let visitor = Visitor::new(&world);
+    let paused = visitor.go(SHOP, "handover?request=").await.unwrap_err();
+    visitor.on(&paused).open(&paused).await.assert(200, "own=1");
+}
+
+#[tokio::test]
 async fn a_step_up_is_asked_for_once_and_reaches_the_host() {
     let world = World::start(&config("store: memory")).await;
     let (visitor, vault) = (Visitor::new(&world), format!("{SHOP}/vault"));

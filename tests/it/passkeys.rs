@@ -165,6 +165,26 @@ async fn changes_need_a_fresh_sign_in_and_leave_a_way_in() {
 }
 
 #[tokio::test]
+async fn only_a_post_changes_a_passkey_and_only_the_one_that_it_names() {
+    let site = Site::with(with_passkeys).await;
+    let (browser, device) = with_passkey(&site, ADA).await;
+    Authenticator::new().add(&browser).await;
+    let other = site.world.browser();
+    device.sign_in(&other).await.assert(200, "from the app");
+    let ids = async || browser.open("/_auth/account").await.between("name=\"id\" value=\"", "\"");
+    let before = ids().await;
+
+    let page =
+        browser.open(&format!("/_auth/account/passkeys?id={}&action=remove", before[0])).await;
+    assert!(page.status == 200 && !page.text().contains(REFUSED));
+    browser.submit("/_auth/account/passkeys", &[("id", "unknown"), ("action", "remove")]).await;
+    assert_eq!((ids().await, other.status("/").await), (before.clone(), 200));
+
+    browser.submit("/_auth/account/passkeys", &[("id", &before[0]), ("name", "Phone")]).await;
+    assert_eq!(browser.open("/_auth/account").await.text().matches("value=\"Phone\"").count(), 1);
+}
+
+#[tokio::test]
 async fn an_account_has_twenty_at_most() {
     let site = Site::with(with_passkeys).await;
     let (browser, _) = with_passkey(&site, ADA).await;

@@ -128,9 +128,13 @@ impl<'c> Connection<'c> {
     pub async fn groups_of(&mut self, user: &Entry) -> Result<Vec<String>, String> {
         let config = self.config;
         let names_member = |dn: &str| format!("(member={0})(uniqueMember={0})", ldap_escape(dn));
-        let by_uid = user.username.as_ref().filter(|_| config.schema == LdapSchema::Openldap);
+
         let mut filters = vec![names_member(&user.dn)];
-        filters.extend(by_uid.map(|uid| format!("(memberUid={})", ldap_escape(uid))));
+        if config.schema == LdapSchema::Openldap
+            && let Some(uid) = &user.username
+        {
+            filters.push(format!("(memberUid={})", ldap_escape(uid)));
+        }
         let (mut seen, mut names) = (HashSet::new(), BTreeSet::new());
         while !filters.is_empty() {
             let filter = format!(

@@ -26,8 +26,8 @@ pub fn identity(
         (None, Flavor::Entra { .. }) => scalar(claims, "tid")
             .zip(scalar(claims, "oid"))
             .map(|(tid, oid)| format!("{tid}:{oid}")),
-        (None, _) => scalar(claims, "sub")
-            .or_else(|| scalar(claims, "id").filter(|_| config.openid.is_none())),
+        (None, _) if config.openid.is_some() => scalar(claims, "sub"),
+        (None, _) => scalar(claims, "sub").or_else(|| scalar(claims, "id")),
     };
     let kept = claims.iter().filter(|(key, _)| kept.keeps(key, config));
     Ok(Identity {
@@ -38,10 +38,10 @@ pub fn identity(
                 "the provider gave no usable id for the user, in {given}; check `claims.subject`"
             ))
         })?,
-        email: scalar(claims, &map.email)
-            .filter(|_| is_verified(config, claims))
-            .as_deref()
-            .and_then(Email::parse),
+        email: match scalar(claims, &map.email) {
+            Some(email) if is_verified(config, claims) => Email::parse(&email),
+            _ => None,
+        },
         name: scalar(claims, &map.name),
         username: scalar(claims, &map.username),
         groups: groups(config, claims),
@@ -105,8 +105,10 @@ fn is_verified(config: &OAuthConfig, claims: &Claims) -> bool {
     let map = &config.claims;
     let flag = match &map.email_verified {
         Some(name) => scalar(claims, name),
-        None => scalar(claims, "email_verified")
-            .filter(|_| scalar(claims, &map.email) == scalar(claims, "email")),
+        None if scalar(claims, &map.email) == scalar(claims, "email") => {
+            scalar(claims, "email_verified")
+        }
+        None => None,
     };
     config.trust_email || flag.is_some_and(|flag| flag.eq_ignore_ascii_case("true") || flag == "1")
 }

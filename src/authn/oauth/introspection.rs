@@ -18,9 +18,10 @@ impl Provider {
         let response =
             self.post_as_client(&metadata, url, &metadata.stated_introspect, &form).await?;
         // An error here is about Doorward's own credentials, and says nothing about the token.
-        let answer = serde_json::from_slice::<Claims>(response.body())
-            .ok()
-            .filter(|_| response.status().is_success());
+        let answer = match response.status().is_success() {
+            true => serde_json::from_slice::<Claims>(response.body()).ok(),
+            false => None,
+        };
         let mut claims = answer.ok_or_else(|| {
             down(format!(
                 "the introspection endpoint answered {}, without the JSON that was expected",

@@ -94,7 +94,8 @@ impl Provider {
                 invalid(format!("the token endpoint's answer has no usable access_token{hint}"))
             })
         };
-        match (&self.config.flavor, metadata.userinfo.as_ref().filter(|_| self.config.userinfo)) {
+        let userinfo = if self.config.userinfo { metadata.userinfo.as_ref() } else { None };
+        match (&self.config.flavor, userinfo) {
             (Flavor::Entra { graph }, _) if entra::groups_overflow(id_claims) => {
                 entra::all_groups(http, graph, access()?).await
             }

@@ -190,7 +190,7 @@ fn compose(options: Options) -> Result<(String, Option<String>), Failed> {
             client_secret =
                 Some(rpassword::prompt_password("The client secret (not shown): ")?.trim().into());
         }
-        client_secret.take_if(|secret| secret.is_empty());
+        client_secret = client_secret.filter(|secret| !secret.is_empty());
         text += &format!(
             "    client_secret: {}\n",
             if client_secret.is_some() {

@@ -244,7 +244,9 @@ fn client_auth(
                 checker.take(place, SigningKey::from_pem(&pem, file.private_key_id.take()))?;
             let chain = file.private_key_cert.as_ref().map(|path| checker.certificates(path));
             // Under `--no-secrets` the key may be a placeholder, which no certificate goes with.
-            if let Some(chain) = chain.filter(|_| !checker.uses_placeholders()) {
+            if let Some(chain) = chain
+                && !checker.uses_placeholders()
+            {
                 let pair = KeyPair::new(chain, &pem, place, checker)?;
                 key.header.x5t = pair.0.cert.first().map(|own| thumbprint(own));
             }
@@ -294,7 +296,7 @@ fn scopes(file: &ProviderFile, preset: &Preset, checker: &mut Checker) -> Vec<St
     let scopes: Vec<_> =
         given.as_deref().unwrap_or(preset.scopes).split_whitespace().map(String::from).collect();
     let lacks_openid = preset.openid.is_some() && !scopes.iter().any(|scope| scope == "openid");
-    if let Some(given) = file.scopes.as_ref().filter(|_| lacks_openid) {
+    if lacks_openid && let Some(given) = &file.scopes {
         checker.error(
             given.place,
             "without the `openid` scope the provider sends no ID token; add it",

@@ -70,8 +70,10 @@ impl Document {
             let placeholder = |name: &str, starts| {
                 (if starts { placeholders::whole } else { placeholders::part })(keys, name)
             };
-            let values =
-                masked.as_ref().filter(|_| keys.iter().any(|key| key == "headers")).unwrap_or(vars);
+            let values = match &masked {
+                Some(masked) if keys.iter().any(|key| key == "headers") => masked,
+                _ => vars,
+            };
             if vars.no_secrets { values.expand_or(text, placeholder) } else { values.expand(text) }
         };
         root.for_each_text(&mut Vec::new(), &mut |place, keys, text| match expand(keys, text) {

@@ -39,7 +39,7 @@ struct Headers<'h>(&'h HeaderMap);
 impl Extractor for Headers<'_> {
     fn get(&self, key: &str) -> Option<&str> {
         // `tracestate` is the client's text. It goes on to the app, and stays out of the span.
-        self.0.get(key).filter(|_| TRACEPARENT == key)?.to_str().ok()
+        if TRACEPARENT == key { self.0.get(key)?.to_str().ok() } else { None }
     }
 
     fn keys(&self) -> Vec<&str> {

@@ -124,11 +124,14 @@ async fn the_user_signs_in_and_is_asked_every_time() {
 #[tokio::test]
 async fn a_bad_client_or_redirect_uri_gets_a_page() {
     let (_world, agent) = start().await;
+    let oversized =
+        format!("dw1.{}", base64url(json!({ "redirect_uris": vec![CALLBACK; 60] }).to_string()));
     let forged = format!("dw1.{}", base64url(r#"{"redirect_uris":["javascript:alert(1)"]}"#));
     for changes in [
         &[("client_id", "unknown")][..],
         &[("client_id", "")],
         &[("client_id", &forged), ("redirect_uri", "")],
+        &[("client_id", &oversized)],
         &[("redirect_uri", "")],
         &[("redirect_uri", "http://127.0.0.1:7777/callback/x")],
         &[("redirect_uri", "http://localhost:7777/callback")],
@@ -158,6 +161,8 @@ async fn registration_takes_only_safe_uris_and_stores_nothing() {
         "app://back",
         "https://a.example/#x",
         "https://me@a.example/",
+        "https://:secret@a.example/",
+        "https://a.example/a b",
         "https://a.example\\@b/",
         "/back",
     ] {
@@ -174,17 +179,17 @@ async fn registration_takes_only_safe_uris_and_stores_nothing() {
         &register(&browser, json!({ "redirect_uris": vec![CALLBACK; 60] })).await,
         "invalid_client_metadata",
     );
-    let metadata = json!({ "client_name": "a\u{202e}<b>\n", "application_type": "native", "token_endpoint_auth_method": "client_secret_basic", "redirect_uris": ["app://back", CALLBACK] });
+    let metadata = json!({ "client_name": "ä \u{202e}<b>\n", "application_type": "native", "token_endpoint_auth_method": "client_secret_basic", "redirect_uris": ["app://back", CALLBACK] });
     let client = register(&browser, metadata).await.json();
     assert_eq!(
         [&client["client_name"], &client["token_endpoint_auth_method"], &client["redirect_uris"]],
-        [&json!("a<b>"), &json!("none"), &json!([CALLBACK])]
+        [&json!("ä <b>"), &json!("none"), &json!([CALLBACK])]
     );
 
     let elsewhere = World::start(MCP).await;
     let agent =
         Agent { browser: elsewhere.browser(), id: client["client_id"].as_str().unwrap().into() };
-    agent.browser.visit(&agent.url(&[("redirect_uri", "")])).await.assert(200, "a&lt;b&gt;");
+    agent.browser.visit(&agent.url(&[("redirect_uri", "")])).await.assert(200, "ä &lt;b&gt;");
 }
 
 #[tokio::test]
@@ -256,6 +261,7 @@ async fn a_code_works_once_for_its_client_uri_verifier_and_resource() {
     let (access, _) =
         pair(&agent.redeem(&code, &[("resource", "HTTPS://APP.example.com/mcp/")]).await);
     assert_error(&agent.redeem(&code, &[("code_verifier", "")]).await, "invalid_grant");
+    assert_error(&agent.redeem(&format!("{code}x"), &[]).await, "invalid_grant");
     assert_eq!(status_with(&agent.browser, &access, "GET /mcp").await, 200);
     assert_error(&agent.redeem(&code, &[]).await, "invalid_grant");
     assert_eq!(status_with(&agent.browser, &access, "GET /mcp").await, 401);
@@ -377,6 +383,17 @@ async fn refresh_tokens_rotate_and_a_reused_one_ends_the_grant_on_all_stores() {
         assert!(!works(&access).await);
         assert_error(&agent.refresh(&third).await, "invalid_grant");
     }
+}
+
+#[tokio::test]
+async fn only_the_last_refresh_can_be_repeated() {
+    let (_world, agent) = start().await;
+    let (_, first) = agent.tokens_for(SERVER).await;
+    let (_, second) = pair(&agent.refresh(&first).await);
+    let (access, _) = pair(&agent.refresh(&second).await);
+    assert_eq!(pair(&agent.refresh(&second).await).0, access);
+    assert_error(&agent.refresh(&first).await, "invalid_grant");
+    assert_eq!(status_with(&agent.browser, &access, "GET /mcp").await, 401);
 }
 
 #[tokio::test]

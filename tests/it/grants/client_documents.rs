@@ -33,6 +33,7 @@ fn document(port: u16, uri: &http::Uri) -> server::Answer {
         "/no-name" => json!({ "client_name": null }),
         "/no-uris" => json!({ "redirect_uris": null }),
         "/secret" => json!({ "client_secret": "a" }),
+        "/secret-expiry" => json!({ "client_secret_expires_at": 0 }),
         "/key" => json!({ "token_endpoint_auth_method": "private_key_jwt" }),
         "/key-or-none" => {
             json!({ "token_endpoint_auth_method": "private_key_jwt", "token_endpoint_auth_methods_supported": ["private_key_jwt", "none"] })
@@ -80,6 +81,7 @@ async fn a_document_is_fetched_after_sign_in_and_checked() {
         "/no-name",
         "/no-uris",
         "/secret",
+        "/secret-expiry",
         "/key",
         "/large",
         "/201",
@@ -89,7 +91,7 @@ async fn a_document_is_fetched_after_sign_in_and_checked() {
     ] {
         ask(path).await.assert(400, "be connected");
     }
-    assert_eq!(fetches.swap(0, SeqCst), 10, "no redirect is followed, and no failure is cached");
+    assert_eq!(fetches.swap(0, SeqCst), 11, "no redirect is followed, and no failure is cached");
 
     let long = format!("{origin}/{}", "a".repeat(2048));
     let with_user = origin.replace("//", "//me@") + "/good";
@@ -100,15 +102,16 @@ async fn a_document_is_fetched_after_sign_in_and_checked() {
         &format!("{origin}/good#a"),
         &long,
         &with_user,
+        &with_user.replace("me@", ":secret@"),
         &(origin.replace("https", "http") + "/good"),
     ] {
         browser.visit(&url(id)).await.assert(400, "not a plain HTTPS URL");
     }
-    for _ in 15..30 {
+    for _ in 16..30 {
         assert_eq!(ask("/fresh").await.status, 200);
     }
     assert_eq!(ask("/fresh").await.status, 429);
-    assert_eq!(fetches.load(SeqCst), 15);
+    assert_eq!(fetches.load(SeqCst), 14);
 }
 
 #[tokio::test]

@@ -106,6 +106,7 @@ async fn what_a_server_might_read_otherwise_is_refused() {
         r#"{"method":"tools/call","params":["delete_a"]}"#,
         r#"{"method":"tools/call","params":{"name":["delete_a"]}}"#,
         &call(" delete_x"),
+        &call("\u{feff}delete_x"),
         &call("delete\0_x"),
         &call(&format!("get_{}", "a".repeat(253))),
     ] {
@@ -126,6 +127,9 @@ async fn what_a_server_might_read_otherwise_is_refused() {
             "{headers:?}"
         );
     }
+    browser.send("POST", "/mcp", &[JSON], "[]").await.assert(400, "A batch is not accepted");
+    let named = call("delete_a").replace("\"id\":7", "\"id\":\"a\"");
+    assert_eq!(browser.send("POST", "/mcp", &[JSON], &named).await.json()["id"], "a");
     assert_eq!(browser.send("GET", "/mcp", &[JSON], &good).await.status, 400);
     let announced = format!(
         "POST /mcp HTTP/1.1\r\nhost: app.example.com\r\ncookie: {}\r\ncontent-length: 4194305\r\n\r\n",
@@ -169,6 +173,7 @@ async fn headers_must_agree_with_the_body() {
         (&[version, method, ("mcp-name", "=?base64?c2VhcmNo?=")], &claiming, true),
         (&[("mcp-protocol-version", "2025-11-25")], &call("search"), true),
         (&[("mcp-name", "file:///a")], read, true),
+        (&[version], r#"{"method":"notifications/initialized"}"#, true),
         (&[method, name], &claiming, false),
         (&[("mcp-protocol-version", "2025-11-25"), method, name], &claiming, false),
         (&[version, name], &call("search"), false),
@@ -197,7 +202,11 @@ async fn a_foreign_origin_is_refused_whoever_calls() {
         ("app.example.com", "https://app.example.com", 200),
         ("app.example.com", "https://inspector.example.net", 200),
         ("app.example.com", "https://evil.example", 403),
+        ("app.example.com", "https://tools.example.org", 403),
         ("app.example.com", "null", 403),
+        // These pass, and then the token is for another server.
+        ("tools.example.org", "https://tools.example.org", 401),
+        ("tools.example.org", "https://app.example.com", 401),
         ("evil.example", "https://evil.example", 403),
     ] {
         let headers = [("host", host), ("origin", origin), ("x-doorward-token", &access)];
@@ -256,6 +265,23 @@ async fn a_list_in_json_shows_only_what_the_caller_may_call() {
         serving("content-type: application/json\r\ncontent-encoding: gzip", vec![TOOLS.into()])
             .await;
     assert_eq!(world.signed_in().await.send("POST", "/mcp", &[JSON], LIST).await.status, 502);
+}
+
+#[tokio::test]
+async fn an_answer_that_is_too_large_to_filter_is_broken_off() {
+    for (padding, is_whole) in [(15 << 20, true), (17 << 20, false)] {
+        let parts = vec![" ".repeat(padding), TOOLS.into()];
+        let world = serving("content-type: application/json", parts).await;
+        let browser = world.signed_in().await;
+        let request = format!(
+            "POST /mcp HTTP/1.1\r\nhost: app.example.com\r\ncookie: {}\r\nconnection: close\r\n\
+            content-type: application/json\r\ncontent-length: {}\r\n\r\n{LIST}",
+            browser.cookie_header(),
+            LIST.len()
+        );
+        let answer = read_until(&mut send(browser.gateway, &request).await, FILTERED).await;
+        assert_eq!((answer.contains("search"), answer.contains("delete_a")), (is_whole, false));
+    }
 }
 
 #[tokio::test]

@@ -43,6 +43,12 @@ async fn a_token_is_its_owner_however_it_is_sent_and_never_reaches_the_app() {
     );
     assert_eq!(program.send("GET", "/", &[both[0], both[0]], "").await.status, 400);
     assert_eq!(program.status(&format!("/?access_token={token}")).await, 401);
+    let damaged = [("x-doorward-token", &token[1..])];
+    assert_eq!(program.send("GET", "/public/", &damaged, "").await.status, 200);
+    assert_eq!(world.app.got("x-doorward-token"), None);
+
+    world.reload(MCP);
+    assert_eq!(status_with(&program, &token, "GET /").await, 401);
 
     world.reload("session: { store: 'sqlite:sessions.db' }");
     assert_eq!(program.send("GET", "/public/", &both, "").await.status, 200);
@@ -106,6 +112,7 @@ async fn a_token_can_be_read_only() {
     assert_eq!(send("POST", "/a/git-upload-pack?delete=1", git).await.status, 403);
     assert_eq!(send("POST", "/delete;/git-upload-pack", git).await.status, 403);
     assert_eq!(send("POST", "/a/git-receive-pack", git).await.status, 403);
+    assert_eq!(send("DELETE", "/a/git-upload-pack", git).await.status, 403);
     for method in ["GET", "PROPFIND"] {
         send(method, "/", ("upgrade", "websocket")).await.assert(403, "insufficient_scope");
     }
@@ -205,7 +212,8 @@ async fn making_a_token_takes_leave_a_new_session_and_the_page_itself() {
     browser.visit("/_auth/account/tokens").await.assert(200, "New token");
 
     world.reload(&only("admins"));
-    browser.visit("/_auth/account/tokens").await.assert(403, "may not use tokens");
+    world.wait(901);
+    browser.open("/_auth/account/tokens").await.assert(403, "may not use tokens");
     browser.visit("/_auth/device").await.assert(403, "may not use tokens");
     with_token(&browser, &token, "GET /").await.assert(403, "may not use tokens");
 }
@@ -304,6 +312,8 @@ async fn a_user_has_fifty_grants_and_only_idle_clients_give_way() {
     );
     assert_eq!(make().await.status, 200);
     make().await.assert(400, "You have 50 tokens");
+    let consent = browser.visit(&agent.url(&[])).await;
+    agent.answer(&consent, "approve").await.assert(400, "You have 50 tokens");
     assert_eq!(browser.visit("/_auth/account").await.between("name=\"revoke\"", ">").len(), 50);
 }
 

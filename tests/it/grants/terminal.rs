@@ -70,6 +70,7 @@ async fn a_request_can_be_denied_or_expire_and_codes_cannot_be_guessed() {
         .fill(&page_for(&browser, &denied).await, &[("action", "deny")])
         .await
         .assert(200, "denied");
+    page_for(&browser, &denied).await.assert(400, "wrong, used or expired");
     assert_error(&poll(&browser, &denied["device_code"], CLI).await, "access_denied");
     let page = page_for(&browser, &late).await;
     world.wait(600);
@@ -77,7 +78,7 @@ async fn a_request_can_be_denied_or_expire_and_codes_cannot_be_guessed() {
     assert_error(&poll(&browser, &late["device_code"], CLI).await, "expired_token");
 
     let (browser, asked) = (world.signed_in().await, begin(&browser).await);
-    for _ in 0..10 {
+    for _ in 1..10 {
         assert_eq!(page_for(&browser, &asked).await.status, 200);
         assert_eq!(browser.visit("/_auth/device?user_code=BBBB-BBBB").await.status, 400);
     }
