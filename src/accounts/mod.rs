@@ -110,6 +110,10 @@ impl Accounts {
     }
 
     pub async fn ping(&self) -> Result<(), StoreError> {
-        self.recent("").await.map(drop)
+        match self.recent("").await {
+            // The database has answered, and `doorward run` will migrate it.
+            Err(_) if self.database.is_outdated() => Ok(()),
+            outcome => outcome.map(drop),
+        }
     }
 }

@@ -26,11 +26,10 @@ pub struct Options {
 }
 
 pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
-    let sources = [&options.old, &options.new]
-        .map(|path| ConfigSource { config: path.clone(), ..source.clone() });
     let load =
-        |source: &ConfigSource| source.load_to_inspect(|vars| vars.no_secrets = true).map(Arc::new);
-    let (old, new) = (load(&sources[0])?, load(&sources[1])?);
+        |path: &PathBuf| ConfigSource { config: path.clone(), ..source.clone() }.load_to_compare();
+    let ((old, old_values), (new, new_values)) = (load(&options.old)?, load(&options.new)?);
+    let (old, new) = (Arc::new(old), Arc::new(new));
     let compared = std::thread::scope(|scope| {
         let thread = std::thread::Builder::new()
             .stack_size(STACK_BYTES)
@@ -44,7 +43,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
         ))
     })?;
 
-    diff.widenings.extend(other_changes(&sources[0].as_written()?, &sources[1].as_written()?));
+    diff.widenings.extend(other_changes(&old_values, &new_values));
 
     let may_gain = diff.findings.iter().any(|finding| finding.direction == Direction::Gains)
         || diff.undecided.iter().any(|(direction, _)| *direction == Direction::Gains)

@@ -1,4 +1,5 @@
-//! What `check` and `explain` read from the account database. They never create or migrate it.
+//! What `check` and `explain` read from the account database. They make no new database
+//! file, and do not migrate the tables of an earlier release.
 
 use std::time::Duration;
 

@@ -41,11 +41,16 @@ impl ConfigSource {
         Config::parse(&self.text()?, &self.config, &vars)
     }
 
-    pub fn as_written(&self) -> Result<Written, Report> {
-        let text = self.text()?;
-        as_written(&text).map_err(|problem| {
+    /// For `diff`. The file is read once, since it may be a pipe.
+    pub fn load_to_compare(&self) -> Result<(Config, Written), Report> {
+        let (text, mut vars) = (self.text()?, self.vars()?);
+        vars.no_secrets = true;
+        let config = Config::parse(&text, &self.config, &vars)?;
+        let ids: Vec<_> = config.providers.iter().map(|provider| provider.id.as_str()).collect();
+        let written = as_written(&text, &ids).map_err(|problem| {
             Report::errors(&self.config.display().to_string(), &text, vec![problem])
-        })
+        })?;
+        Ok((config, written))
     }
 
     /// Also returns every file that the outcome depends on.

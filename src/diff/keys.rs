@@ -21,7 +21,7 @@ const COMPARED: &[&str] = &[
 const HARMLESS: &[&str] = &[
     "tests", "log", "limits", "max_connections", "workers", "tracing.sample", "mail.from",
     "branding.name", "branding.color", "branding.logo", "session.cookie.priority",
-    "providers.*.name", "providers.*.client_secret", "providers.*.bind_password",
+    "providers.*.id", "providers.*.name", "providers.*.client_secret", "providers.*.bind_password",
 ];
 
 /// No value is shown, since it may be a secret.

@@ -113,7 +113,7 @@ impl Activity {
         Poll::Pending
     }
 
-    /// Whether closing it would break off no request.
+    /// Whether it has no request under way, nor one on its way in.
     pub fn is_idle(&self) -> bool {
         let observed = self.0.lock();
         observed.has_started
@@ -132,6 +132,7 @@ impl Activity {
         let mut observed = self.0.lock();
         if observed.requests > 0
             || observed.multiplexed
+            || observed.is_tunnel
             || bytes.is_empty()
             || observed.in_head.is_some()
         {

@@ -133,7 +133,7 @@ impl ConnectionTable {
 }
 
 impl Open {
-    /// An idle connection goes first. A busy one goes only if that makes the shares more even.
+    /// An idle connection goes first, and then one that is still sending a request's head. A busy one goes only if that makes the shares more even.
     fn choose_to_close(&self, newcomer: Client, own: usize) -> Option<(Client, u64)> {
         let largest = |is_proxy| {
             self.clients
@@ -141,13 +141,13 @@ impl Open {
                 .filter(|(client, _)| client.is_proxy == is_proxy)
                 .max_by_key(|(_, held)| held.connections.len())
         };
-        let idle_among = |(client, held): (&Client, &Held), count| {
-            let idle = held.connections.iter().take(count).find(|(_, activity)| activity.is_idle());
-            idle.map(|(number, _)| (*client, *number))
+        let among = |(client, held): (&Client, &Held), count, fits: fn(&Activity) -> bool| {
+            let found = held.connections.iter().take(count).find(|(_, activity)| fits(activity));
+            found.map(|(number, _)| (*client, *number))
         };
         match largest(false) {
             Some((client, held)) if newcomer.is_proxy || held.connections.len() > own + 1 => {
-                idle_among((client, held), usize::MAX)
+                among((client, held), usize::MAX, Activity::is_idle)
                     .or_else(|| Some((*client, *held.connections.keys().next()?)))
             }
             direct => {
@@ -157,12 +157,11 @@ impl Open {
                 let must_give_way = |(client, held): &(&Client, &Held)| {
                     newcomer.is_proxy || **client == newcomer || held.connections.len() > own
                 };
-                direct
-                    .into_iter()
-                    .chain(largest(true))
-                    .chain(others)
-                    .filter(must_give_way)
-                    .find_map(|held| idle_among(held, QUICK_LOOK))
+                let candidates =
+                    direct.into_iter().chain(largest(true)).chain(others).filter(must_give_way);
+                [Activity::is_idle, Activity::is_in_head].into_iter().find_map(|fits| {
+                    candidates.clone().find_map(|held| among(held, QUICK_LOOK, fits))
+                })
             }
         }
     }

@@ -108,10 +108,12 @@ test('ldap', async (t) => {
   await t.test("Active Directory's attributes give the subject and the user name", async (t) => {
     const guid = Buffer.from('33221100554477668899aabbccddeeff', 'hex').toString('base64');
     slapd.change(person('eve', 'unused', 'objectClass: user', 'sAMAccountName: Eve', `objectGUID:: ${guid}`));
+    slapd.change([`dn: ${dn('unix')}`, 'changetype: modify', 'add: memberUid', 'memberUid: Eve']);
     const { signIn } = await site(t, { schema: 'active_directory', user_filter: '(sAMAccountName={login})' });
     const { headers } = (await signIn('eve')).page.json();
     assert.equal(headers['x-forwarded-user'], 'dir:00112233-4455-6677-8899-aabbccddeeff');
     assert.equal(headers['x-forwarded-preferred-username'], 'Eve');
+    assert.equal(headers['x-forwarded-groups'], undefined, 'memberUid counts only for OpenLDAP');
   });
 
   await t.test('a lost group and a removed user reach live sessions', async (t) => {

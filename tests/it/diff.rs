@@ -1,5 +1,8 @@
 //! `doorward diff`, as the command line shows it. src/diff/tests.rs holds it against brute force.
 
+use std::io::Write;
+use std::process::Stdio;
+
 use crate::support::process::Ran;
 use crate::support::*;
 
@@ -240,6 +243,11 @@ accounts: {{ database: 'sqlite:a.db', registration: {registration} }}"
             "provider: { claims: { username: nickname } }".into(),
             "`providers.corp.claims.username` has changed",
         ),
+        (
+            String::new(),
+            "provider: { id: '${ID:-corp}', claims: { groups: nickname } }".into(),
+            "`providers.corp.claims.groups` has changed",
+        ),
         (String::new(), "assertion: { lifetime: 10m }".into(), "`assertion.lifetime` has changed"),
         (
             "session: { secrets: ['${A}'] }".into(),
@@ -284,6 +292,20 @@ async fn a_gain_for_other_values_of_a_segment_is_found_beside_a_fixed_one() {
     };
     let ran = diff(&with("{ path: '/1*/x', allow: { groups: ['1'] } },"), &with(""), &[]).await;
     ran.assert(1, "/x");
+}
+
+#[tokio::test]
+async fn a_config_can_come_from_a_pipe() {
+    let world = World::without_gateway().await;
+    let same = world.config("");
+    world.write("old.yaml", &same);
+    for (new, code) in [(same, 0), (world.config("provider: { userinfo: false }"), 1)] {
+        let mut command =
+            process::doorward(world.folder.path(), &["diff", "old.yaml", "/dev/stdin"]);
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(new.as_bytes()).unwrap();
+        assert_eq!(child.wait().unwrap().code(), Some(code));
+    }
 }
 
 #[tokio::test]

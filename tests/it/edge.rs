@@ -73,19 +73,18 @@ async fn a_full_table_costs_the_client_with_the_most_and_its_idle_connections_fi
 }
 
 #[tokio::test]
-async fn among_equals_an_idle_connection_gives_way_and_one_in_a_request_head_does_not() {
+async fn among_equals_an_idle_connection_gives_way_and_then_one_in_a_request_head() {
     let world = World::start("max_connections: 2\nworkers: 1").await;
     let gateway = world.browser().gateway;
     let (mut in_head, mut idle) =
         (answered(gateway, 2, GET, 200).await, answered(gateway, 3, GET, 200).await);
-    let (start, rest) = GET.split_at(5);
-    in_head.write_all(start.as_bytes()).await.unwrap();
+    in_head.write_all(b"GET /").await.unwrap();
     assert!(still_answers(&mut idle).await);
     let _newcomer = answered(gateway, 4, TRICKLE, 100).await;
     assert_closed(&mut idle).await;
-    answered(gateway, 5, "", 503).await;
-    in_head.write_all(rest.as_bytes()).await.unwrap();
-    assert!(read_until(&mut in_head, "ok\n").await.starts_with("HTTP/1.1 200"));
+    answered(gateway, 4, "", 503).await;
+    let _another = answered(gateway, 5, TRICKLE, 100).await;
+    assert_closed(&mut in_head).await;
 }
 
 #[tokio::test]

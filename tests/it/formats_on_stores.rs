@@ -166,7 +166,7 @@ async fn commands_that_only_look_leave_an_older_database_as_it_is() {
         format!("{ran:?}").contains("`doorward run` migrates them")
     };
     world.command_on(&yaml, "check").await.assert(0, "ok");
-    world.command(&["check", "--online"]).await;
+    assert!(!world.command(&["check", "--online"]).await.stdout.contains("earlier release"));
     assert!(is_outdated().await && is_outdated().await);
     world.command(&["users", "list"]).await.assert(0, "ana@example.com");
     assert!(!is_outdated().await);

@@ -6,6 +6,7 @@ mod tree;
 mod wrappers;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::slice;
 
 use serde::de::DeserializeOwned;
 
@@ -21,31 +22,36 @@ pub use wrappers::{At, List, Nullable, Ordered, Parsed, ShortOr};
 /// Each mistake costs another pass over the document, so there is a limit.
 const MAX_PROBLEMS: usize = 50;
 
-/// The values of a file before variables are filled in, by the keys that lead to them. An item of a
-/// list that has an `id` counts that among its keys.
+/// The values of a file before variables are filled in, by the keys that lead to them.
 pub type Written = BTreeMap<Vec<String>, Vec<String>>;
 
-pub fn as_written(text: &str) -> Result<Written, Problem> {
-    fn collect(node: &Node, keys: &[String], all: &mut Written) {
-        let below = |key: &Node| [keys, &[key.text().unwrap_or_default().into()]].concat();
+/// Each provider's values come below its id, which is the one at its position in `provider_ids`.
+pub fn as_written(text: &str, provider_ids: &[&str]) -> Result<Written, Problem> {
+    fn collect(node: &Node, keys: &[&str], ids: &mut slice::Iter<'_, &str>, all: &mut Written) {
         match &node.value {
-            Value::List(items) => items.iter().for_each(|item| collect(item, keys, all)),
+            Value::List(items) => items.iter().for_each(|item| collect(item, keys, ids, all)),
             Value::Map(entries) => {
-                let id =
-                    entries.iter().find(|(key, _)| key.text() == Some("id") && keys.len() == 1);
-                let own = id.map_or(keys.into(), |(_, id)| below(id));
+                let mut own = keys.to_vec();
+                if keys == ["providers"] {
+                    own.extend(ids.next());
+                }
                 for (key, value) in entries {
-                    let name = key.text().unwrap_or_default().into();
-                    collect(value, &[&own[..], &[name]].concat(), all);
+                    collect(
+                        value,
+                        &[&own[..], &[key.text().unwrap_or_default()]].concat(),
+                        ids,
+                        all,
+                    );
                 }
             }
             Value::Null | Value::Text(_) => {
-                all.entry(keys.into()).or_default().push(node.text().unwrap_or("null").into())
+                let keys = keys.iter().map(|key| key.to_string()).collect();
+                all.entry(keys).or_default().push(node.text().unwrap_or("null").into());
             }
         }
     }
     let mut all = Written::new();
-    collect(&tree::parse(text, &mut Vec::new())?, &[], &mut all);
+    collect(&tree::parse(text, &mut Vec::new())?, &[], &mut provider_ids.iter(), &mut all);
     Ok(all)
 }
 

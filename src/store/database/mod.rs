@@ -24,7 +24,7 @@ pub struct Database {
     config: DatabaseConfig,
     schema: &'static Schema,
     pool: OnceCell<Box<dyn Pool>>,
-    /// Whether to migrate the tables of an earlier release, and whether such were left as they are.
+    /// Whether to migrate the tables of an earlier release.
     upgrades: bool,
     is_outdated: AtomicBool,
 }
@@ -60,9 +60,14 @@ impl Database {
         Self { upgrades: false, ..self }
     }
 
+    /// Whether it has left the tables of an earlier release as they are.
+    pub fn is_outdated(&self) -> bool {
+        self.is_outdated.load(Relaxed)
+    }
+
     pub async fn rows(&self, statement: Statement) -> Result<Vec<Row>, StoreError> {
         let pool = self.pool().await?;
-        if self.is_outdated.load(Relaxed) {
+        if self.is_outdated() {
             return Err(StoreError::Refused(format!(
                 "the {} tables are those of an earlier release; `doorward run` migrates them",
                 self.schema.name
