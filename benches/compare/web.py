@@ -58,7 +58,7 @@ def sign_in(url: str, issuer: str) -> dict[str, str]:
         if url.startswith(f"{issuer}/"):
             answer = fetch(url, form={"sub": SUBJECT})
         else:
-            answer = fetch(url, {"Accept": "text/html", **cookies})
+            answer = fetch(url, {"Accept": "text/html", "Sec-Fetch-Mode": "navigate", **cookies})
             if answer.status == 200:
                 return cookies
             _keep_cookies(answer, jar)
