@@ -185,6 +185,19 @@ async fn only_a_post_changes_a_passkey_and_only_the_one_that_it_names() {
 }
 
 #[tokio::test]
+async fn a_passkey_is_asked_for_only_where_one_can_be_given() {
+    let site = Site::with(with_passkeys).await;
+    site.manage(&format!("add {ADA}")).await;
+    site.enrol(&site.signed_in(ADA).await).await;
+    let browser = site.world.browser();
+    let second_step = browser.sign_in(ADA, PASSWORD).await;
+    assert!(
+        second_step.text().contains("name=\"code\"") && !second_step.text().contains("passkey")
+    );
+    assert!(browser.open("/_auth/passkey").await.location().contains("/_auth/sign_in"));
+}
+
+#[tokio::test]
 async fn an_account_has_twenty_at_most() {
     let site = Site::with(with_passkeys).await;
     let (browser, _) = with_passkey(&site, ADA).await;

@@ -102,6 +102,7 @@ async fn a_document_is_fetched_after_sign_in_and_checked() {
         &format!("{origin}/good#a"),
         &long,
         &with_user,
+        &"https://10.0.0.1:8443/good".to_owned(),
         &with_user.replace("me@", ":secret@"),
         &(origin.replace("https", "http") + "/good"),
     ] {
