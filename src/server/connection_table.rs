@@ -29,7 +29,6 @@ struct Open {
     count: usize,
     last_number: u64,
     warned_at: Option<Instant>,
-    is_winding_down: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -93,9 +92,7 @@ impl ConnectionTable {
         open.count += 1;
         open.last_number += 1;
         let (number, activity) = (open.last_number, Arc::<Activity>::default());
-        if open.is_winding_down {
-            activity.wind_down();
-        }
+
         let held = open.clients.entry(client).or_default();
         held.connections.insert(number, activity.clone());
         let streams = (!is_proxy).then(|| held.streams.clone());
@@ -117,9 +114,8 @@ impl ConnectionTable {
         }
     }
 
-    /// Tells each connection, also any that is yet to come, to close after its current request.
+    /// Tells each connection to close after its current request.
     pub fn wind_down(&self) {
-        self.open.lock().is_winding_down = true;
         self.all().iter().for_each(|(_, activity)| activity.wind_down());
     }
 

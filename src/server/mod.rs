@@ -19,8 +19,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
+use futures_util::future::{OptionFuture, join_all};
 use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
 
 use crate::clock::Clock;
 use crate::config::Config;
@@ -69,7 +70,7 @@ impl Server {
     ) -> io::Result<()> {
         let gateway = self.workers.gateway.load_full();
         let (address, workers) = (self.listener.local_addr()?, self.workers.all.len());
-        self.workers.accept_from(listener::share(self.listener, workers)?)?;
+        let acceptors = self.workers.accept_from(listener::share(self.listener, workers)?)?;
         let admin = self
             .admin
             .as_ref()
@@ -103,6 +104,9 @@ impl Server {
             () = stop => {}
         }
         drop((self.admin, self.redirect_http));
+        // Every listener closes first, lest a client that reconnects at once be accepted and reset.
+        acceptors.iter().for_each(JoinHandle::abort);
+        join_all(acceptors).await;
         let finished = self.workers.drain();
         tracing::info!("stopping once the requests under way are done");
         self.workers.gateway.load().close_endless_streams();

@@ -27,11 +27,11 @@ pub struct Socket<S = TcpStream> {
     /// What `read_ahead` has read, and the next read gets.
     ahead: Bytes,
     /// A shutdown waits until this is dropped.
-    draining: watch::Receiver<bool>,
+    draining: watch::Receiver<()>,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, slot: Slot, draining: watch::Receiver<bool>) -> Self {
+    pub fn new(stream: TcpStream, slot: Slot, draining: watch::Receiver<()>) -> Self {
         Self { stream, slot, ahead: Bytes::new(), draining }
     }
 

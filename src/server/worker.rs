@@ -9,6 +9,7 @@ use futures_util::future::join_all;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
+use tokio::task::JoinHandle;
 
 use super::activity::TICK;
 use super::connection;
@@ -39,11 +40,15 @@ impl Workers {
         Ok(Self { gateway: ArcSwap::new(gateway), all, certificates, connections })
     }
 
-    /// Gives each worker one of the listeners.
-    pub fn accept_from(&self, listeners: Vec<std::net::TcpListener>) -> io::Result<()> {
-        self.all.iter().zip(listeners).try_for_each(|(worker, listener)| {
-            worker.accept_from(listener, self.connections.clone())
-        })
+    /// Gives each worker one of the listeners, which closes when the task that is returned for it ends.
+    pub fn accept_from(
+        &self,
+        listeners: Vec<std::net::TcpListener>,
+    ) -> io::Result<Vec<JoinHandle<()>>> {
+        let pairs = self.all.iter().zip(listeners);
+        pairs
+            .map(|(worker, listener)| worker.accept_from(listener, self.connections.clone()))
+            .collect()
     }
 
     /// One timer serves all connections, which costs less than one for each.
@@ -56,12 +61,8 @@ impl Workers {
         }
     }
 
-    /// Closes the listeners, tells the connections to close after their current request, and
-    /// resolves when all have.
+    /// Tells the connections to close after their current request, and resolves when all have.
     pub fn drain(&self) -> impl Future {
-        for worker in &self.all {
-            worker.draining.send_replace(true);
-        }
         self.connections.wind_down();
         join_all(self.all.iter().map(|worker| worker.draining.closed()))
     }
@@ -80,7 +81,7 @@ pub struct Worker {
     runtime: Handle,
     current: Current,
     /// The listener and every socket hold a receiver, so the channel closes when the last one does.
-    draining: watch::Sender<bool>,
+    draining: watch::Sender<()>,
     /// Dropping this ends the thread.
     _alive: oneshot::Sender<()>,
 }
@@ -93,7 +94,7 @@ impl Worker {
         let worker = Self {
             runtime: runtime.handle().clone(),
             current: ArcSwap::from_pointee(Serving::new(gateway, certificates, streams)).into(),
-            draining: watch::Sender::new(false),
+            draining: watch::Sender::new(()),
             _alive: alive,
         };
         std::thread::Builder::new()
@@ -106,10 +107,10 @@ impl Worker {
         &self,
         listener: std::net::TcpListener,
         table: Arc<ConnectionTable>,
-    ) -> io::Result<()> {
+    ) -> io::Result<JoinHandle<()>> {
         let _entered = self.runtime.enter();
         let (listener, current) = (TcpListener::from_std(listener)?, self.current.clone());
-        let (draining, mut stop) = (self.draining.subscribe(), self.draining.subscribe());
+        let draining = self.draining.subscribe();
         let accepting = async move {
             loop {
                 let (stream, peer) = accept(&listener).await;
@@ -125,14 +126,7 @@ impl Worker {
                 }
             }
         };
-        self.runtime.spawn(async move {
-            tokio::select! {
-                biased;
-                () = accepting => {}
-                _ = stop.wait_for(|draining| *draining) => {}
-            }
-        });
-        Ok(())
+        Ok(self.runtime.spawn(accepting))
     }
 
     fn switch_to(&self, gateway: Arc<Gateway>, certificates: &Arc<Certificates>) {
