@@ -75,7 +75,7 @@ impl Account {
         self.email.as_ref().map(Email::as_str).or(self.username.as_deref()).unwrap_or(&self.id)
     }
 
-    /// `None` without a second factor.
+    /// `None` without an authenticator app.
     pub fn recovery_codes_left(&self) -> Option<usize> {
         self.totp.as_ref().map(Totp::recovery_codes_left)
     }

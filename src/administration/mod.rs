@@ -146,7 +146,8 @@ impl Administration<'_> {
         let event =
             if disabled { SecurityEvent::USER_DISABLED } else { SecurityEvent::USER_ENABLED };
         self.change(account, event, |account| {
-            (account.disabled, account.epoch) = (disabled, account.epoch + i64::from(disabled))
+            account.disabled = disabled;
+            account.epoch += i64::from(disabled);
         })
         .await
     }
@@ -176,7 +177,8 @@ impl Administration<'_> {
             return Err(TAKEN);
         }
         let set = |account: &mut Account| {
-            (account.email, account.epoch) = (Some(email.clone()), account.epoch + 1)
+            account.email = Some(email.clone());
+            account.epoch += 1;
         };
         let changed = self.change(account, SecurityEvent::ADDRESS_CHANGED, set).await?;
         let sentence = format!(

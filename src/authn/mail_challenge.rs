@@ -274,7 +274,7 @@ impl Challenge {
     }
 }
 
-/// Changes with the account's password, so that a reset voids all other links to one.
+/// Changes with the account's epoch, so that a reset voids all earlier challenges.
 fn account_stamp(account: Option<&Account>) -> String {
     let state =
         account.map_or(String::new(), |account| format!("{} {}", account.id, account.epoch));

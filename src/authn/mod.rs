@@ -2,7 +2,7 @@
 //!
 //! A way of signing in checks its credential and yields an [`Authentication`]. It makes no session
 //! and no page: `endpoints::complete` does that for all of them. API keys and bearer tokens come
-//! with each request, and yield an [`ApiClient`]. So does the token of a grant, which stands for its owner.
+//! with each request, and yield an [`ApiClient`]. A grant's token yields an `ActiveGrant`.
 
 mod api_client;
 mod api_key;

@@ -25,11 +25,7 @@ pub type Failure = Box<dyn Error + Send + Sync>;
 
 /// The stored account, or a new one if there is none or `replace` is set.
 pub async fn account(acme: &AcmeConfig, replace: bool) -> Result<Account, Failure> {
-    let client = reqwest::Client::builder()
-        .tls_backend_preconfigured(crate::tls::client(&acme.ca).with_no_client_auth())
-        .user_agent(concat!("doorward/", env!("CARGO_PKG_VERSION")))
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(REQUEST_DEADLINE);
+    let client = crate::tls::http_client(&acme.ca).timeout(REQUEST_DEADLINE);
     let (builder, storage) =
         (Account::builder_with_http(Box::new(Http(client.build()?))), Storage::of(acme));
     storage.prepare()?;

@@ -141,9 +141,9 @@ impl PersonOptions {
         let (provider, subject) = self
             .user
             .map_or((self.provider, self.subject), |(id, subject)| (Some(id), Some(subject)));
-        if let Some(id) = provider.as_ref().filter(|id| {
-            *id != API_KEY_PROVIDER && config.providers.iter().all(|known| known.id != **id)
-        }) {
+        if let Some(id) =
+            provider.as_ref().filter(|id| *id != API_KEY_PROVIDER && config.provider(id).is_none())
+        {
             bad_usage(format!("the config has no provider `{id}`"));
         }
         let signed_in_ago = self.signed_in_ago.map(|span| span.0).unwrap_or_default();

@@ -162,7 +162,7 @@ impl Config {
         fields.any(|field| matches!(field, Field::Claim(claim) if claim == name))
     }
 
-    /// Whether the app is ever given this.
+    /// Whether any header gives the app this field.
     pub fn passes_on(&self, field: &Field) -> bool {
         let all =
             self.headers.iter().chain(self.rules.routes.iter().flat_map(|route| &route.headers));

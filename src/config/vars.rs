@@ -67,7 +67,7 @@ impl Vars {
         self.expand_or(text, |_, _| None)
     }
 
-    /// `stand_in` is given the name of an unset variable, and whether it starts the text.
+    /// `placeholder` is given the name of an unset variable, and whether it starts the text.
     pub fn expand_or(
         &self,
         text: &str,

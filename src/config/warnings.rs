@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::checker::Checker;
-use super::condition::Condition;
 use super::mail::MailSecurity;
 use super::pattern::Pattern;
 use super::provider::{Flavor, ProviderConfig, ProviderKind};
@@ -290,20 +289,8 @@ fn covers(wide: &Route, narrow: &Route) -> bool {
 
 /// Whether a stranger could pass it by signing in the right way.
 fn asks_nothing(allow: &Allow) -> bool {
-    fn is_open(condition: &Condition) -> bool {
-        match condition {
-            Condition::AnyEmail
-            | Condition::Mfa(_)
-            | Condition::SignedInWithin(_)
-            | Condition::Not(_) => true,
-            Condition::All(inner) => inner.iter().all(is_open),
-            Condition::Any(inner) => inner.iter().any(is_open),
-            Condition::Roles(roles) => roles.iter().any(|role| is_open(&role.condition)),
-            _ => false,
-        }
-    }
     matches!(allow, Allow::Authenticated)
-        || matches!(allow, Allow::If(condition) if is_open(condition))
+        || matches!(allow, Allow::If(condition) if !condition.names_someone())
 }
 
 fn is_open_to_all(provider: &ProviderConfig, config: &Config) -> bool {

@@ -103,7 +103,7 @@ async fn add(
     owner.reissue_session(&changed, true, reply).await
 }
 
-/// Every change to the ways in raises the epoch, so two removals at once cannot both succeed.
+/// Removing a way in raises the epoch, so two removals at once cannot both succeed.
 async fn remove(
     request: &EndpointRequest<'_>,
     owner: &AccountOwner<'_>,

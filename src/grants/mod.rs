@@ -170,13 +170,11 @@ impl Grants {
         Ok(revoked)
     }
 
-    /// Returns how many there were.
-    pub async fn revoke_all_of(&self, user: &str) -> Result<usize, StoreError> {
-        let mut count = 0;
+    pub async fn revoke_all_of(&self, user: &str) -> Result<(), StoreError> {
         for id in self.records.ids(Some(user)).await? {
-            count += usize::from(self.revoke(&id).await?.is_some());
+            self.revoke(&id).await?;
         }
-        Ok(count)
+        Ok(())
     }
 
     async fn describe_all(&self, ids: Vec<String>) -> Result<Vec<Listed>, StoreError> {

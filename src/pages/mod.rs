@@ -201,7 +201,7 @@ impl Pages {
             .ok_or_else(|| Fault::internal("a template failed"))
     }
 
-    /// The one place where an error becomes an answer: a page if there is a `PageContext`, else JSON.
+    /// Turns an error into an answer: a page if there is a `PageContext`, else JSON.
     pub fn fault(&self, fault: &Fault, request_id: &str, page: Option<PageContext>) -> Reply {
         let Fault { status, title, sentence, .. } = fault;
         let mut reply = if let Some(page_context) = page {

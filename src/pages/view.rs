@@ -253,7 +253,7 @@ pub struct Account<'a> {
 
 #[derive(Serialize)]
 pub struct SignInMethods<'a> {
-    /// `None` without a second factor.
+    /// `None` without an authenticator app.
     pub recovery_codes_left: Option<usize>,
     pub links: Vec<LinkRow<'a>>,
     pub has_password: bool,

@@ -1,6 +1,6 @@
 //! What it takes to send a request without a body once more.
 
-use http::{HeaderName, HeaderValue, Method, Request, Uri, Version};
+use http::{Extensions, HeaderName, HeaderValue, Method, Request, Uri, Version};
 
 /// Nearly every copy is dropped unused. So the headers are kept as one run of bytes, which costs
 /// less than a copy of their map.
@@ -8,6 +8,8 @@ pub struct RequestCopy {
     method: Method,
     uri: Uri,
     version: Version,
+    /// These hold the spelling of a WebSocket handshake's header names.
+    extensions: Extensions,
     /// Names and values in turn, each followed by a line feed, which neither can contain.
     headers: Vec<u8>,
 }
@@ -22,7 +24,13 @@ impl RequestCopy {
             }
         }
         let (method, uri) = (request.method().clone(), request.uri().clone());
-        Self { method, uri, version: request.version(), headers }
+        Self {
+            method,
+            uri,
+            version: request.version(),
+            extensions: request.extensions().clone(),
+            headers,
+        }
     }
 
     pub fn into_request<B: Default>(self) -> Option<Request<B>> {
@@ -35,6 +43,7 @@ impl RequestCopy {
         *request.method_mut() = self.method;
         *request.uri_mut() = self.uri;
         *request.version_mut() = self.version;
+        *request.extensions_mut() = self.extensions;
         Some(request)
     }
 }
@@ -49,10 +58,12 @@ mod tests {
             .version(Version::HTTP_2)
             .header("x-twice", "1")
             .header("empty", "")
+            .extension(7_u8)
             .header("x-twice", &b"\xff\t2"[..])
             .body(())
             .unwrap();
         let copy = RequestCopy::of(&request).into_request::<()>().unwrap();
         assert_eq!(format!("{copy:?}"), format!("{request:?}"));
+        assert_eq!(copy.extensions().get(), Some(&7_u8));
     }
 }

@@ -22,7 +22,7 @@ pub fn fresh() -> HeaderValue {
     HeaderValue::from_bytes(&text).expect("hex digits are ASCII")
 }
 
-/// The W3C trace context, if it is well-formed. Only the log reads it: the app gets it as it came.
+/// The W3C trace context, if it is well-formed. This copy is for the log.
 pub fn traceparent(headers: &HeaderMap) -> Option<HeaderValue> {
     const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
     let fits = |(at, byte): (usize, &u8)| {

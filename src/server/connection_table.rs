@@ -129,7 +129,8 @@ impl ConnectionTable {
 }
 
 impl Open {
-    /// An idle connection goes first, and then one that is still sending a request's head. A busy one goes only if that makes the shares more even.
+    /// An idle connection goes first. Next goes the largest client's oldest, if that evens the
+    /// shares or the newcomer is a proxy, and otherwise one that is still sending a request's head.
     fn choose_to_close(&self, newcomer: Client, own: usize) -> Option<(Client, u64)> {
         let largest = |is_proxy| {
             self.clients

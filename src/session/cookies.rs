@@ -2,7 +2,7 @@
 //!
 //! The session cookie has the configured name. Every other one has that name, a dot and a suffix:
 //! `.1`, `.2` and so on for the parts of a large session, `.login.<id>`, `.return.<id>`,
-//! `.pending`, `.known`, `.notice`, `.theme`.
+//! `.handover.<id>`, `.pending`, `.known`, `.notice`, `.theme`.
 
 use std::borrow::Cow;
 use std::time::Duration;

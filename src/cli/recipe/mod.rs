@@ -162,9 +162,7 @@ fn recipe<'a>(config: &'a Config, options: &Options) -> Result<Recipe<'a>, Faile
 fn app_of(host: &HostPattern, config: &Config) -> Result<Option<Address>, Failed> {
     let mut upstreams = std::collections::BTreeSet::new();
     let example = host.example();
-    for route in config.rules.routes.iter().filter(|route| {
-        route.hosts.is_empty() || route.hosts.iter().any(|pattern| pattern.matches(&example))
-    }) {
+    for route in config.rules.routes.iter().filter(|route| route.is_on(&example)) {
         upstreams.extend(
             route.forwarding.upstream.map(|index| config.upstreams[index].address.to_string()),
         );
@@ -218,7 +216,7 @@ impl Address {
         let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or(EXPECTED)?;
         Ok(Self {
             text: format!("{host}:{port}"),
-            host: host.trim_matches(['[', ']']).into(),
+            host: crate::request::unbracketed(host).into(),
             port,
             is_name: url.domain().is_some(),
         })

@@ -66,7 +66,7 @@ impl<'a> Console<'a> {
         }
         let actor = Actor::Console {
             user: session.user().into(),
-            client: client_text(request.info.client).to_string(),
+            client: client_text(request.info.client),
         };
         Ok(Ok(Self { request, session, administration: request.services.administration(actor) }))
     }

@@ -28,7 +28,7 @@ impl Console<'_> {
             who: session.identity.label(),
             url: self.user_url(&session.identity.user()),
             browser: device.map_or("Unknown browser".into(), |device| device.browser()),
-            address: device.map(|device| client_text(device.address).to_string()),
+            address: device.map(|device| client_text(device.address)),
             last_seen: time_ago(self.request.services.clock.now().since(session.seen)),
             id,
         }

@@ -1,6 +1,6 @@
 //! OpenTelemetry spans: one for each request, with children for the app, a refresh and the store.
 //!
-//! Each attribute is named here or at its span. No query, header or event goes into a span, so no
+//! Each attribute is named here or at its span. No query, credential or event goes into a span, so no
 //! token or cookie can.
 
 mod export;
