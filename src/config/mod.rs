@@ -66,7 +66,7 @@ pub use provider::{
 pub use report::Report;
 pub use routes::{Allow, Route, Rule, Rules};
 pub use schema::{reference, schema};
-pub use session::{CookieConfig, SameSite, SessionConfig, split_cookie_prefix};
+pub use session::{CookieConfig, SameSite, SessionConfig, is_in_domain, split_cookie_prefix};
 pub use settings::Config;
 pub use source::ConfigSource;
 pub use store::{DatabaseConfig, RedisConfig, RedisLayout, StoreConfig};

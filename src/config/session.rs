@@ -200,7 +200,7 @@ impl SessionConfig {
 impl CookieConfig {
     /// Whether `domain` shares the cookie with this host.
     pub fn is_shared_with(&self, host: &str) -> bool {
-        self.domain.as_ref().is_some_and(|domain| is_within(host, domain))
+        self.domain.as_ref().is_some_and(|domain| is_in_domain(host, domain))
     }
 }
 
@@ -218,7 +218,7 @@ fn cookie_domain(text: &str, public_url: &Origin) -> Result<String, String> {
             Err("browsers reject a cookie for a top-level name; use one like example.com".into())
         }
         HostPattern::Exact(domain)
-            if is_within(&public_url.host, &domain)
+            if is_in_domain(&public_url.host, &domain)
                 || is_host(&public_url.host)
                 || is_host(&domain) =>
         {
@@ -231,6 +231,6 @@ fn cookie_domain(text: &str, public_url: &Origin) -> Result<String, String> {
     }
 }
 
-fn is_within(host: &str, domain: &str) -> bool {
+pub fn is_in_domain(host: &str, domain: &str) -> bool {
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }

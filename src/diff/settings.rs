@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use crate::config::{
     Condition, Config, Flavor, Header, OAuthConfig, ProviderConfig, ProviderKind, RateLimit, Route,
+    is_in_domain,
 };
-use crate::request::HostPattern;
 use crate::secret::digest;
 
 pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
@@ -23,13 +23,14 @@ pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
             "{network} is a trusted proxy, and can claim any client address and host"
         ));
     }
+    let has_negation = has_negation(new);
     for key in &new.api_keys {
         for was in old.api_keys.iter().filter(|old| old.sha256 == key.sha256) {
             if was.expires.is_some_and(|was| key.expires.is_none_or(|now| now > was)) {
                 found.push(format!("the API key `{}` expires later", key.name));
             }
             for group in was.groups.iter().filter(|group| !key.groups.contains(group)) {
-                if has_negation(new) {
+                if has_negation {
                     let name = &key.name;
                     found.push(format!(
                         "the API key `{name}` has left the group {group}, and a rule has `not`"
@@ -39,14 +40,12 @@ pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
         }
     }
     if let Some(domain) = &new.session.cookie.domain
-        && !old.session.cookie.domain.as_ref().is_some_and(|was| {
-            was == domain || HostPattern::Below(format!(".{was}")).matches(domain)
-        })
+        && !old.session.cookie.domain.as_ref().is_some_and(|was| is_in_domain(domain, was))
     {
         found.push(format!("every host below {domain} gets the session cookie"));
     }
     for provider in &new.providers {
-        let was = old.providers.iter().find(|old| old.id == provider.id).and_then(hosted_domains);
+        let was = old.provider(&provider.id).and_then(hosted_domains);
         let Some((was @ [_, ..], now)) = was.zip(hosted_domains(provider)) else { continue };
         let every = now.is_empty().then_some("every domain");
         let added = now.iter().filter(|domain| !was.contains(domain)).map(String::as_str);

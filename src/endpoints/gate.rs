@@ -5,7 +5,8 @@ use super::owner::RECENT;
 use super::request::EndpointRequest;
 use super::sign_in::{redirect_to_provider, step_up};
 use crate::authn::oauth::AuthorizeOptions;
-use crate::policy::{Assurance, Caller};
+use crate::config::Rule;
+use crate::policy::{self, Assurance, Caller};
 use crate::request::{Fault, Reply, is_navigation};
 use crate::session::ActiveSession;
 
@@ -26,6 +27,15 @@ pub fn lacking(
         .into_iter()
         .chain(Assurance::STEP_UPS)
         .find(|more| admits(session.caller(now).having(*more, now)))
+}
+
+/// What is `lacking` for a rule that belongs to no route, and for `require`.
+pub fn lacking_for_rule(
+    request: &EndpointRequest<'_>,
+    session: &ActiveSession,
+    rule: &Rule,
+) -> Option<Assurance> {
+    lacking(request, session, |caller| policy::admits(&request.config().rules, rule, caller))
 }
 
 /// Passes if nothing is `lacking`.

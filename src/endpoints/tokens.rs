@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::gate::{Passage, lacking, pass_to_make_grant};
+use super::gate::{Passage, lacking_for_rule, pass_to_make_grant};
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use crate::accounts::plain_text;
@@ -53,9 +53,7 @@ pub fn lacking_for_tokens(
     request: &EndpointRequest<'_>,
     session: &ActiveSession,
 ) -> Option<Assurance> {
-    let config = request.config();
-    let rule = &config.tokens.as_ref()?.rule;
-    lacking(request, session, |caller| policy::admits(&config.rules, rule, caller))
+    lacking_for_rule(request, session, &request.config().tokens.as_ref()?.rule)
 }
 
 pub async fn pass_for_tokens(request: &EndpointRequest<'_>) -> Passage {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Grants;
 use super::record::{Grant, Secrets, TokenHashes};
 use super::token::{Token, TokenKind};
-use super::validate::GrantError;
+use super::validate::{GrantError, UNKNOWN};
 use crate::clock::Time;
 use crate::config::Resource;
 use crate::secret::{Secret, base64url, digest, hmac_sha256, random_text, same};
@@ -45,8 +45,6 @@ pub enum ExchangeError {
 fn invalid(cause: &'static str) -> ExchangeError {
     ExchangeError::Grant(GrantError::Invalid(cause))
 }
-
-const UNKNOWN: &str = "it is revoked, expired or unknown";
 
 impl Grants {
     pub async fn redeem_code(

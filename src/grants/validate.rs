@@ -17,6 +17,8 @@ use crate::request::Fault;
 use crate::session::{AccessError, HeaderCache, RefreshOutcome, Session, Standing};
 use crate::store::StoreError;
 
+pub const UNKNOWN: &str = "it is revoked, expired or unknown";
+
 /// How long a replica goes by what it last read. The owner's account may be a second older than
 /// that, and a change to either must hold everywhere within two seconds.
 const FRESH_MS: u64 = 900;
@@ -128,11 +130,7 @@ impl Grants {
             return Ok(active);
         }
 
-        let stored = self
-            .records
-            .read(id)
-            .await?
-            .ok_or(GrantError::Invalid("it is revoked, expired or unknown"))?;
+        let stored = self.records.read(id).await?.ok_or(GrantError::Invalid(UNKNOWN))?;
         if token.is_some_and(|token| !stored.grant.opens_with(token, now)) {
             return Err(GrantError::Invalid("it is expired or not its grant's"));
         }

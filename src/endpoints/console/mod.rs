@@ -9,14 +9,14 @@ pub mod users;
 
 use http::StatusCode;
 
-use super::gate::{lacking, pass_or_step_up};
+use super::gate::{lacking_for_rule, pass_or_step_up};
 use super::owner::is_recent;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 
 use crate::administration::{Actor, Administration, ChangeError};
 use crate::pages::Notice;
-use crate::policy::{self, Assurance};
+use crate::policy::Assurance;
 use crate::request::{Fault, Reply, client_text, with_query};
 use crate::session::ActiveSession;
 
@@ -34,9 +34,7 @@ fn lacking_for_console(
     request: &EndpointRequest<'_>,
     session: &ActiveSession,
 ) -> Option<Assurance> {
-    let config = request.config();
-    let rule = config.console.as_ref()?;
-    lacking(request, session, |caller| policy::admits(&config.rules, rule, caller))
+    lacking_for_rule(request, session, request.config().console.as_ref()?)
 }
 
 /// For a link on other pages.
