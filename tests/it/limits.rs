@@ -97,7 +97,8 @@ async fn a_slow_head_or_form_is_hung_up_on() {
 
 #[tokio::test]
 async fn a_connection_over_the_limit_is_turned_away_until_there_is_room() {
-    let world = World::start("max_connections: 2").await;
+    // Several workers may accept the three connections in another order.
+    let world = World::start("max_connections: 2\nworkers: 1").await;
     let (gateway, request) = (world.browser().gateway, "GET /public HTTP/1.1\r\nhost: a\r\n\r\n");
     let held = [server::send(gateway, "").await, server::send(gateway, "").await];
     assert_eq!(status_of(gateway, "").await, 503);
