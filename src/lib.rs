@@ -2,11 +2,10 @@
 //!
 //! Its interface is the command line, the YAML file and HTTP. This library exists to be run.
 
-mod accounts;
 mod administration;
 mod admission;
+mod attempt_limits;
 mod authn;
-mod authorization_server;
 mod background_tasks;
 mod certificates;
 mod claims;
@@ -15,7 +14,6 @@ mod clock;
 mod config;
 mod demo;
 mod diff;
-mod dry_run;
 mod endpoints;
 mod gateway;
 mod grants;
@@ -28,12 +26,14 @@ pub mod internals;
 mod mail;
 mod mcp;
 mod pages;
+mod people;
 mod policy;
 mod proxy;
 mod request;
 mod seal;
 mod secret;
 mod server;
+mod services;
 mod session;
 mod store;
 mod telemetry;

@@ -2,30 +2,30 @@
 //! that names who made it, and the account's owner is told by mail where it concerns their way in.
 
 mod event_log;
-mod letters;
+mod notifications;
 
 use std::fmt;
 use std::sync::Arc;
 
-use crate::accounts::{Account, Accounts, login_name, plain_text};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::grants::Grants;
 use crate::identity::Email;
+use crate::people::accounts::{Account, Accounts, login_name, plain_text};
 use crate::request::with_query;
 use crate::secret::{Secret, random_text};
-use crate::session::{Scope, Sessions};
+use crate::session::{SessionScope, Sessions};
 use crate::store::StoreError;
 use crate::telemetry::{RecordedEvent, SecurityEvent};
 pub use event_log::EventLog;
-pub use letters::Letters;
+pub use notifications::Notifications;
 
 pub struct Administration<'a> {
     pub config: &'a Config,
     pub accounts: Option<&'a Accounts>,
     pub sessions: &'a Arc<Sessions>,
     pub grants: Option<&'a Grants>,
-    pub letters: &'a Letters,
+    pub notifications: &'a Notifications,
     pub events: &'a EventLog,
     pub clock: &'a Clock,
     pub actor: Actor,
@@ -122,7 +122,7 @@ impl Administration<'_> {
             &self.config.endpoint_url("setup"),
             &[("t", account.setup_token(&random).expose())],
         );
-        self.letters.send_setup_link(&account, &link, is_new);
+        self.notifications.send_setup_link(&account, &link, is_new);
         Ok((account, Some(Secret::new(link))))
     }
 
@@ -134,7 +134,8 @@ impl Administration<'_> {
         let changed =
             self.accounts()?.reset_password(&account.id, hash).await?.ok_or(NO_SUCH_USER)?;
         self.after_change(account, &changed, SecurityEvent::PASSWORD_RESET).await;
-        self.letters.tell(&changed, "An administrator has set a new password for your account.");
+        self.notifications
+            .tell(&changed, "An administrator has set a new password for your account.");
         Ok(changed)
     }
 
@@ -187,7 +188,7 @@ impl Administration<'_> {
         );
         [account, &changed]
             .into_iter()
-            .for_each(|recipient| self.letters.tell(recipient, &sentence));
+            .for_each(|recipient| self.notifications.tell(recipient, &sentence));
         self.with_link_if_needed(changed).await
     }
 
@@ -195,7 +196,7 @@ impl Administration<'_> {
         let changed = self
             .change(account, SecurityEvent::TOTP_REMOVED, |account| account.set_totp(None))
             .await?;
-        self.letters.tell(
+        self.notifications.tell(
             &changed,
             "An administrator has removed the authenticator app from your account.",
         );
@@ -209,7 +210,7 @@ impl Administration<'_> {
             account.set_totp(None);
         };
         let changed = self.change(account, SecurityEvent::SECOND_FACTOR_RESET, clear).await?;
-        self.letters.tell(&changed, "An administrator has removed the passkeys and the authenticator app from your account.");
+        self.notifications.tell(&changed, "An administrator has removed the passkeys and the authenticator app from your account.");
         self.with_link_if_needed(changed).await
     }
 
@@ -245,7 +246,7 @@ impl Administration<'_> {
     /// Their grants end too, since whoever had a session could have made one. Returns how many
     /// sessions a store had listed.
     pub async fn end_sessions_of(&self, user: &str) -> Result<usize, ChangeError> {
-        let count = self.sessions.end_scope(Scope::User(user), None).await?;
+        let count = self.sessions.end_scope(SessionScope::User(user), None).await?;
         if let Some(grants) = self.grants {
             grants.revoke_all_of(user).await?;
         }
@@ -332,7 +333,7 @@ impl Administration<'_> {
 
     /// The account's new epoch has ended its sessions already. This only takes them off the store's lists.
     async fn unlist_sessions(&self, account: &Account) {
-        let _ = self.sessions.end_scope(Scope::User(&self.user(account)), None).await;
+        let _ = self.sessions.end_scope(SessionScope::User(&self.user(account)), None).await;
     }
 }
 

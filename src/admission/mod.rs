@@ -2,6 +2,9 @@
 //! streams, `check` and `explain` all go through [`AdmissionControl::admit`]. It reads no body,
 //! clock or socket.
 
+mod dry_run;
+mod mcp;
+mod origins;
 mod restrictions;
 
 use std::net::IpAddr;
@@ -16,6 +19,9 @@ use crate::request::{
     Destination, Fault, Host, Initiator, RequestInfo, is_write, preflight_method,
 };
 
+pub use dry_run::DryRun;
+use mcp::PageOrigin;
+pub use origins::distrusts;
 pub use restrictions::Restrictions;
 
 /// All that admission needs to know about a request. None of it depends on the config, so an open
@@ -31,6 +37,7 @@ pub struct AccessRequest {
     preflight_for: Option<Box<str>>,
     /// For a write or a WebSocket handshake, the page that made the browser send it.
     write_from: Option<Initiator>,
+    page_origin: Option<Box<PageOrigin>>,
     /// Whether a read-only token may send it.
     only_reads: bool,
     /// The MCP tool that it calls, once its body has been read.
@@ -59,7 +66,9 @@ pub struct Admission<'p> {
     pub is_identified: bool,
     /// Why the caller was taken for a visitor. If a visitor would have to sign in, this error is
     /// the answer instead.
-    pub obstacle: Option<Box<Fault>>,
+    pub identify_error: Option<Box<Fault>>,
+    /// Why an MCP server may not be sent this request, whoever sends it. The decision is then no.
+    pub transport_error: Option<Box<Fault>>,
 }
 
 pub struct AdmissionControl {
@@ -68,10 +77,11 @@ pub struct AdmissionControl {
 }
 
 impl AccessRequest {
-    pub fn new(head: &Parts, info: &RequestInfo, has_body: bool) -> Result<Self, Fault> {
+    fn new(head: &Parts, info: &RequestInfo, has_body: bool) -> Result<Self, Fault> {
         let is_write = is_write(head);
         Ok(Self {
             tool: None,
+            page_origin: None,
             only_reads: !is_write || restrictions::reads_only(head),
             destination: Destination::of(head)?.map(Box::new),
             method: head.method.clone(),
@@ -96,6 +106,7 @@ impl AccessRequest {
             write_from: None,
             only_reads: true,
             tool: None,
+            page_origin: None,
         })
     }
 }
@@ -103,6 +114,20 @@ impl AccessRequest {
 impl AdmissionControl {
     pub fn new(config: Arc<Config>) -> Self {
         Self { policy: Policy::new(config.rules.clone()), config }
+    }
+
+    /// Reads what [`Self::admit`] needs to know of a request.
+    pub fn read(
+        &self,
+        head: &Parts,
+        info: &RequestInfo,
+        has_body: bool,
+    ) -> Result<AccessRequest, Fault> {
+        let mut request = AccessRequest::new(head, info, has_body)?;
+        if self.config.has_mcp {
+            request.read_origin(head, info);
+        }
+        Ok(request)
     }
 
     /// `credential` is `None` for a visitor, and an error if the caller could not be identified.
@@ -127,11 +152,12 @@ impl AdmissionControl {
                 limited: Vec::new(),
                 decision: Decision::Allow(permit),
                 is_identified: false,
-                obstacle: None,
+                identify_error: None,
+                transport_error: None,
             });
         }
         let matches = self.matches(request)?;
-        let (caller, obstacle) = match credential {
+        let (caller, identify_error) = match credential {
             Ok(Some(Credential::Cookie(_))) if self.is_cross_origin_write(request, &matches) => {
                 (None, Some(Box::new(Fault::cross_origin())))
             }
@@ -152,7 +178,14 @@ impl AdmissionControl {
             Ok(None) => (None, None),
             Err(fault) => (None, Some(fault)),
         };
-        let (decision, mut limited) = (matches.decide(caller), Vec::<&Route>::new());
+        let mcp = matches.iter().filter_map(|found| found.route).find(|route| route.mcp.is_some());
+        let transport_error =
+            mcp.and_then(|route| self.check_mcp_transport(route, request).err()).map(Box::new);
+        let decision = match transport_error {
+            None => matches.decide(caller),
+            Some(_) => Decision::Deny(mcp.map(|route| &route.rule)),
+        };
+        let mut limited = Vec::<&Route>::new();
         for route in matches
             .iter()
             .filter_map(|found| found.route)
@@ -165,10 +198,11 @@ impl AdmissionControl {
         Ok(Admission {
             limited,
             route: matches.route(),
-            mcp: matches.iter().filter_map(|found| found.route).find(|route| route.mcp.is_some()),
+            mcp,
+            transport_error,
             decision,
             is_identified: caller.is_some(),
-            obstacle,
+            identify_error,
         })
     }
 
@@ -229,7 +263,7 @@ impl AdmissionControl {
 
     /// Whether another origin is using the cookie for a write that its route does not accept.
     fn is_cross_origin_write(&self, request: &AccessRequest, matches: &Matches<'_, '_>) -> bool {
-        request.write_from.as_ref().is_some_and(|page| self.config.distrusts(page, &request.host))
+        request.write_from.as_ref().is_some_and(|page| distrusts(&self.config, page, &request.host))
             && !matches.iter().all(|found| found.route.is_some_and(|route| route.cross_origin))
     }
 }

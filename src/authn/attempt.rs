@@ -14,8 +14,9 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Time;
 use crate::config::Config;
 use crate::policy::Assurance;
+use crate::seal::Sealer;
 use crate::secret::{Secret, base64url, digest, from_base64url, random_text};
-use crate::session::{Cookies, Sealer};
+use crate::session::Cookies;
 
 const LIFETIME: Duration = Duration::from_secs(30 * 60);
 /// An expired attempt still opens for this long, so that trying again leads to the same page.

@@ -2,12 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::accounts::Account;
 use crate::identity::Identity;
+use crate::people::accounts::Account;
 use crate::policy::Assurance;
-use crate::request::Fault;
 use crate::session::{ProviderTokens, Session};
-use crate::store::StoreError;
 
 /// Proof that someone has just shown who they are. Only this module's sign-in methods make one.
 pub struct Authentication {
@@ -36,13 +34,6 @@ pub enum Method {
     RecoveryCode,
     /// Always with user verification, so it is two factors by itself.
     Passkey,
-}
-
-pub enum AuthnError {
-    /// The credential is wrong.
-    Rejected,
-    /// It was not checked: there were too many attempts, or something is down.
-    Fault(Fault),
 }
 
 impl Method {
@@ -88,22 +79,10 @@ impl Authentication {
         Session {
             identity: Identity { mfa, ..self.identity.clone() },
             account: self.account.as_ref().map(Account::binding),
-            grant: self.tokens.clone(),
+            provider_tokens: self.tokens.clone(),
             asked: self.asked,
             transient: !self.remember,
             ..Session::default()
         }
-    }
-}
-
-impl From<Fault> for AuthnError {
-    fn from(fault: Fault) -> Self {
-        Self::Fault(fault)
-    }
-}
-
-impl From<StoreError> for AuthnError {
-    fn from(error: StoreError) -> Self {
-        Self::Fault(error.into())
     }
 }

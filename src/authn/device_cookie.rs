@@ -7,11 +7,12 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue};
 
 use super::local::step_sealer;
-use crate::accounts::{Account, AccountBinding};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
+use crate::people::accounts::{Account, AccountBinding};
+use crate::seal::Sealer;
 use crate::secret::random_text;
-use crate::session::{Cookies, Sealer};
+use crate::session::Cookies;
 
 /// A stored format: the cookie holds a sealed [`AccountBinding`] and a random id. It signs nobody in.
 const SUFFIX: &str = ".known";

@@ -14,8 +14,9 @@ use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::policy::Assurance;
 use crate::request::Origin;
+use crate::seal::Sealer;
 use crate::secret::{Secret, digest, random_text};
-use crate::session::{Cookies, Sealer};
+use crate::session::Cookies;
 use crate::store::{Store, StoreError};
 
 /// Long enough for a sign-in by an email link.

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::authentication::Authentication;
 use super::local::{LocalAccounts, step_sealer};
-use crate::accounts::Link;
 use crate::config::Config;
+use crate::people::accounts::Link;
 use crate::request::Fault;
-use crate::session::{ProviderTokens, Sealer};
+use crate::seal::Sealer;
+use crate::session::ProviderTokens;
 
 const TIME_TO_CONFIRM: Duration = Duration::from_secs(600);
 

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::authentication::{Authentication, Method};
-use crate::accounts::{Account, Accounts, Unlink};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::identity::Identity;
+use crate::people::accounts::{Account, Accounts, Unlink};
 use crate::request::Fault;
-use crate::session::{ActiveSession, Sealer};
+use crate::seal::Sealer;
+use crate::session::ActiveSession;
 
 #[derive(Clone)]
 pub struct LocalAccounts {

@@ -9,16 +9,16 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::attempt::REMEMBERED;
-use super::authentication::AuthnError;
 use super::local::step_sealer;
-use super::rate_limit::{Limit, RateLimiter};
-use crate::accounts::{Account, Accounts};
+use crate::attempt_limits::AuthnError;
+use crate::attempt_limits::{Limit, RateLimiter};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::identity::Email;
+use crate::people::accounts::{Account, Accounts};
 use crate::request::{Fault, RequestInfo};
+use crate::seal::Sealer;
 use crate::secret::{digest, random, random_text};
-use crate::session::Sealer;
 use crate::store::{Store, StoreError};
 use crate::telemetry::SecurityEvent;
 

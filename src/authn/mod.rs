@@ -22,13 +22,12 @@ mod passkey;
 mod password;
 mod password_form;
 mod principal;
-mod rate_limit;
 mod refreshers;
 mod totp;
 
 pub use api_key::new_api_key;
 pub use attempt::{Attempt, Attempts};
-pub use authentication::{Authentication, AuthnError};
+pub use authentication::Authentication;
 pub use device_cookie::DeviceCookies;
 pub use email_link::EmailLinks;
 #[cfg(feature = "internals")]
@@ -42,6 +41,5 @@ pub use passkey::{PasskeyAnswer, PasskeyChallenge, Passkeys};
 pub use password::{Passwords, Reset};
 pub use password_form::PasswordForm;
 pub use principal::{Authenticator, Principal};
-pub use rate_limit::{Limit, RateLimiter};
 pub use refreshers::Refreshers;
 pub use totp::{PendingSignIn, SecondFactors};

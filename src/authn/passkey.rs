@@ -14,15 +14,16 @@ use webauthn_rs::prelude::{
     RegisterPublicKeyCredential, Url, Uuid, Webauthn, WebauthnBuilder,
 };
 
-use super::authentication::{Authentication, AuthnError, Method};
+use super::authentication::{Authentication, Method};
 use super::local::{LocalAccounts, step_sealer};
-use super::rate_limit::{Limit, RateLimiter};
 use super::totp::PendingSignIn;
-use crate::accounts::{Account, Passkey, Unlink};
+use crate::attempt_limits::AuthnError;
+use crate::attempt_limits::{Limit, RateLimiter};
 use crate::config::Config;
+use crate::people::accounts::{Account, Passkey, Unlink};
 use crate::request::{Fault, RequestInfo};
+use crate::seal::Sealer;
 use crate::secret::{digest, hex, random_text};
-use crate::session::Sealer;
 use crate::store::Store;
 use crate::telemetry::{SecurityEvent, metrics};
 

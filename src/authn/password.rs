@@ -1,12 +1,13 @@
 //! The password of a local account: checking it, and choosing one.
 
-use super::authentication::{Authentication, AuthnError, Method};
+use super::authentication::{Authentication, Method};
 use super::local::LocalAccounts;
 use super::mail_challenge::MailboxProof;
 use super::totp::PendingSignIn;
-use crate::accounts::passwords::{self, PasswordCheck};
-use crate::accounts::{Account, Unlink};
+use crate::attempt_limits::AuthnError;
 use crate::config::PasswordRules;
+use crate::people::accounts::passwords::{self, PasswordCheck};
+use crate::people::accounts::{Account, Unlink};
 use crate::request::{Fault, RequestInfo};
 use crate::secret::Secret;
 use crate::telemetry::SecurityEvent;

@@ -6,13 +6,14 @@ use std::time::Duration;
 use http::HeaderMap;
 use tokio::time::{Instant, sleep_until};
 
-use super::authentication::{Authentication, AuthnError};
+use super::authentication::Authentication;
 use super::device_cookie::DeviceCookies;
 use super::ldap::Directory;
 use super::local::LocalAccounts;
 use super::password::check_hash;
-use super::rate_limit::{Limit, RateLimiter};
-use crate::accounts::{Account, login_name, plain_text};
+use crate::attempt_limits::AuthnError;
+use crate::attempt_limits::{Limit, RateLimiter};
+use crate::people::accounts::{Account, login_name, plain_text};
 use crate::request::{Fault, RequestInfo};
 use crate::secret::Secret;
 use crate::telemetry::SecurityEvent;

@@ -53,7 +53,7 @@ impl Principal {
 
     pub fn tokens(&self) -> Option<&ProviderTokens> {
         match self {
-            Self::Session(session) => session.record().grant.as_ref(),
+            Self::Session(session) => session.record().provider_tokens.as_ref(),
             Self::Client(client) => client.tokens.as_ref(),
             Self::Grant(_) => None,
         }

@@ -7,14 +7,16 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
-use super::authentication::{Authentication, AuthnError, Method};
+use super::authentication::{Authentication, Method};
 use super::local::{LocalAccounts, step_sealer};
-use super::rate_limit::{Limit, RateLimiter};
-use crate::accounts::{Account, Totp, TotpKeys};
+use crate::attempt_limits::AuthnError;
+use crate::attempt_limits::{Limit, RateLimiter};
 use crate::config::Config;
+use crate::people::accounts::{Account, Totp, TotpKeys};
 use crate::request::{Fault, RequestInfo};
+use crate::seal::{Sealer, derive_key};
 use crate::secret::Secret;
-use crate::session::{ActiveSession, Cookies, Sealer, Session, derive_key};
+use crate::session::{ActiveSession, Cookies, Session};
 use crate::telemetry::{SecurityEvent, metrics};
 
 const PENDING: &str = ".pending";
@@ -45,13 +47,13 @@ impl PendingSignIn {
     }
 
     pub(super) fn completed(&self, second_step: Method, account: Account) -> Authentication {
-        let Session { identity, grant, asked, transient, .. } = self.session.clone();
+        let Session { identity, provider_tokens, asked, transient, .. } = self.session.clone();
         let methods = [&self.methods[..], &[second_step]].concat();
         Authentication {
             identity,
             methods,
             account: Some(account),
-            tokens: grant,
+            tokens: provider_tokens,
             asked,
             remember: !transient,
         }

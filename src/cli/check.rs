@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{ConfigSource, Failed, Outcome, counted, failed, local_users, online, print};
+use super::{CommandResult, ConfigSource, Failed, counted, failed, local_users, online, print};
 use crate::admission::AdmissionControl;
+use crate::admission::DryRun;
 use crate::config::{Config, Test};
-use crate::dry_run::DryRun;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -20,7 +20,7 @@ pub struct Options {
     online: bool,
 }
 
-pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: &Options) -> CommandResult {
     let config = Arc::new(source.load_to_inspect(|vars| vars.no_secrets = options.no_secrets)?);
     let (warnings, tests) = (config.warnings.0.len(), config.tests.len());
     if warnings > 0 {
@@ -48,7 +48,7 @@ pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
     print(format_args!("{}: ok{passed}", source.config.display()))
 }
 
-fn run_tests(config: &Arc<Config>) -> Outcome {
+fn run_tests(config: &Arc<Config>) -> CommandResult {
     let control = AdmissionControl::new(config.clone());
     let fault_of = |test: &Test| {
         let wrong = match DryRun::of_written(&test.case, config)

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::{Outcome, block_on, failed, print};
+use super::{CommandResult, block_on, failed, print};
 use crate::clock::Clock;
 use crate::server::{self, Server, StopSignals};
 use crate::telemetry::{self, Format, Level};
@@ -14,7 +14,7 @@ pub struct Options {
     port: u16,
 }
 
-pub fn run(options: &Options) -> Outcome {
+pub fn run(options: &Options) -> CommandResult {
     block_on(async {
         let signals = StopSignals::catch()?;
         let listener = server::listen((Ipv4Addr::LOCALHOST, options.port).into())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::{ConfigSource, Failed, Outcome, failed, print};
+use super::{CommandResult, ConfigSource, Failed, failed, print};
 use crate::config::{Config, Person};
 use crate::diff::{Diff, Direction, Finding, MAX_STEPS, other_changes};
 
@@ -25,7 +25,7 @@ pub struct Options {
     json: bool,
 }
 
-pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: &Options) -> CommandResult {
     let load =
         |path: &PathBuf| ConfigSource { config: path.clone(), ..source.clone() }.load_to_compare();
     let ((old, old_values), (new, new_values)) = (load(&options.old)?, load(&options.new)?);

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
-use super::{ConfigSource, Outcome, bad_usage, local_users, print};
+use super::{CommandResult, ConfigSource, bad_usage, local_users, print};
 use crate::admission::AdmissionControl;
+use crate::admission::DryRun;
 use crate::config::{API_KEY_PROVIDER, Case, Config, Expect, Field, Person, Route, Span};
-use crate::dry_run::DryRun;
 use crate::identity::Email;
 use crate::proxy::{Assertions, ForwardedIdentity, Proxy};
 use crate::secret::Secret;
+use crate::session::why_no_sign_in;
 use crate::session::{Cookies, HeaderCache, ProviderTokens};
 
 #[derive(clap::Args)]
@@ -77,7 +78,7 @@ fn pair(text: &str, between: char) -> Result<(String, String), String> {
         .ok_or(format!("it has no {between}"))
 }
 
-pub fn run(source: &ConfigSource, options: Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: Options) -> CommandResult {
     let request =
         format!("{} {}", options.method, options.url).parse().unwrap_or_else(|why| bad_usage(why));
     let config = Arc::new(source.load_to_inspect(|vars| {
@@ -118,7 +119,7 @@ pub fn run(source: &ConfigSource, options: Options) -> Outcome {
     let needs_session = decision == Expect::Login
         || dry_run.identity.as_ref().is_some_and(|identity| identity.provider != API_KEY_PROVIDER);
     let no_provider = config.providers.is_empty().then(|| "there are no `providers`".into());
-    if let Some(why) = no_provider.or_else(|| config.why_no_sign_in(&dry_run.info.host.name()))
+    if let Some(why) = no_provider.or_else(|| why_no_sign_in(&config, &dry_run.info.host.name()))
         && needs_session
     {
         lines.push(format!("But nobody can sign in here: {why}"));
@@ -208,14 +209,14 @@ fn fill_in_local_user(person: &mut Person, config: &Config) -> Option<String> {
 fn headers(route: &Route, config: &Arc<Config>, dry_run: &DryRun) -> Vec<String> {
     let [access_token, id_token] =
         ["<access token>", "<ID token>"].map(|text| Some(Secret::new(text)));
-    let (grant, ready, mut headers) = (
+    let (tokens, ready, mut headers) = (
         ProviderTokens { access_token, id_token, ..ProviderTokens::default() },
         HeaderCache::default(),
         HeaderMap::new(),
     );
     let subject = dry_run.caller().map(|caller| ForwardedIdentity {
         caller,
-        tokens: Some(&grant),
+        tokens: Some(&tokens),
         header_cache: &ready,
     });
     Proxy::new(

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{ConfigSource, Outcome, block_on, failed, print};
+use super::{CommandResult, ConfigSource, block_on, failed, print};
 use crate::request::causes;
 
 #[derive(clap::Args)]
@@ -13,7 +13,7 @@ pub struct Options {
     url: Option<url::Url>,
 }
 
-pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: &Options) -> CommandResult {
     let (url, own_tls) = match &options.url {
         Some(url) => (url.to_string(), false),
         None => {

@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use super::{Failed, Outcome, failed, print};
+use super::{CommandResult, Failed, failed, print};
 use crate::config::{Config, Vars};
 use crate::import::{Settings, convert};
 
@@ -19,7 +19,7 @@ pub enum Command {
     },
 }
 
-pub fn run(Command::Oauth2Proxy { file, flags }: &Command) -> Outcome {
+pub fn run(Command::Oauth2Proxy { file, flags }: &Command) -> CommandResult {
     let variables = std::env::vars_os()
         .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
     let imported = convert(Settings::gather(file.as_deref(), variables, flags).map_err(failed)?)

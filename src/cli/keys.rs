@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{ConfigSource, Outcome, listing, print};
+use super::{CommandResult, ConfigSource, listing, print};
 use crate::clock::Time;
 use crate::config::{Id, Span};
 
@@ -27,14 +27,14 @@ pub enum Command {
     },
 }
 
-pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
+pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     match command {
         Command::New { name: Id(name), expires_in, json } => new(name, *expires_in, *json),
         Command::List { json } => list(source, *json),
     }
 }
 
-fn new(name: &str, expires_in: Option<Span>, json: bool) -> Outcome {
+fn new(name: &str, expires_in: Option<Span>, json: bool) -> CommandResult {
     let (key, sha256) = crate::authn::new_api_key();
     let (key, expires) =
         (key.expose(), expires_in.map(|span| (Time::system() + span.0).to_string()));
@@ -48,7 +48,7 @@ fn new(name: &str, expires_in: Option<Span>, json: bool) -> Outcome {
     ))
 }
 
-fn list(source: &ConfigSource, json: bool) -> Outcome {
+fn list(source: &ConfigSource, json: bool) -> CommandResult {
     let config = source.load_to_inspect(|vars| vars.no_secrets = true)?;
     let rows = config.api_keys.iter().map(|key| {
         json!({

@@ -2,11 +2,11 @@
 
 use serde_json::Value;
 
-use super::{Outcome, print};
+use super::{CommandResult, print};
 use crate::claims::{claim_items, claim_text};
 
 /// JSON has every field, and the table only `columns`.
-pub fn show(rows: Vec<Value>, columns: &[&str], json: bool) -> Outcome {
+pub fn show(rows: Vec<Value>, columns: &[&str], json: bool) -> CommandResult {
     if json {
         return print(format_args!("{:#}", Value::from(rows)));
     }

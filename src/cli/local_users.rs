@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::block_on;
-use crate::accounts::{Account, Accounts, login_name};
+use crate::people::accounts::{Account, Accounts, login_name};
 
 use crate::config::{Config, DatabaseConfig};
 use crate::store::StoreError;

@@ -99,7 +99,7 @@ enum Command {
 /// Why a command failed, ready to print.
 struct Failed(String);
 
-type Outcome = Result<(), Failed>;
+type CommandResult = Result<(), Failed>;
 
 pub fn main() -> ExitCode {
     let Cli { source, command } = Cli::parse();
@@ -137,7 +137,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn completions(shell: clap_complete::Shell) -> Outcome {
+fn completions(shell: clap_complete::Shell) -> CommandResult {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "doorward", &mut script);
     print(String::from_utf8_lossy(&script).trim_end())
@@ -177,7 +177,7 @@ impl From<std::io::Error> for Failed {
 }
 
 /// Prints a result. A reader that has seen enough, as `head` does, is no failure.
-fn print(text: impl Display) -> Outcome {
+fn print(text: impl Display) -> CommandResult {
     match writeln!(std::io::stdout(), "{text}") {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),

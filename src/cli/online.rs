@@ -3,15 +3,15 @@
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
 
-use super::{Outcome, block_on, counted, failed, print};
-use crate::accounts::Accounts;
+use super::{CommandResult, block_on, counted, failed, print};
 use crate::authn::oauth::Providers;
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::people::accounts::Accounts;
 
 use crate::{mail, proxy, store};
 
-pub fn run(config: &Config) -> Outcome {
+pub fn run(config: &Config) -> CommandResult {
     block_on(async {
         let providers = Providers::new(config, None, &Clock::default());
         let (names, probes): (Vec<_>, Vec<_>) = probes(config, &providers).into_iter().unzip();

@@ -1,11 +1,11 @@
 //! `doorward run`
 
-use super::{ConfigSource, Outcome, block_on};
+use super::{CommandResult, ConfigSource, block_on};
 use crate::clock::Clock;
 use crate::server::{self, Reloader, Server, StopSignals};
 use crate::telemetry;
 
-pub fn run(source: &ConfigSource) -> Outcome {
+pub fn run(source: &ConfigSource) -> CommandResult {
     let (config, files) = source.load_noting_files();
     let config = config?;
     telemetry::configure(config.log.level, config.log.format);

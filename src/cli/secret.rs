@@ -1,7 +1,7 @@
 //! `doorward secret`
 
-use super::{Outcome, print};
+use super::{CommandResult, print};
 
-pub fn run() -> Outcome {
+pub fn run() -> CommandResult {
     print(crate::secret::random_text::<32>())
 }

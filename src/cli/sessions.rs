@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{ConfigSource, Failed, Outcome, block_on, counted, failed, listing, print};
+use super::{CommandResult, ConfigSource, Failed, block_on, counted, failed, listing, print};
 use crate::administration::{Actor, Administration};
-use crate::endpoints::Services;
+use crate::services::Services;
 use crate::session::{Session, Sessions};
 
 #[derive(clap::Subcommand)]
@@ -32,7 +32,7 @@ pub enum Command {
     },
 }
 
-pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
+pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     let config = source.load()?;
     if !config.session.store.is_shared() {
         return Err(failed(
@@ -71,7 +71,7 @@ async fn find(sessions: &Sessions, user: Option<&str>) -> Result<Vec<(String, Se
     Ok(found)
 }
 
-fn list(found: &[(String, Session)], json: bool) -> Outcome {
+fn list(found: &[(String, Session)], json: bool) -> CommandResult {
     let rows = found.iter().map(|(id, session)| {
         json!({
             "id": id,
@@ -87,7 +87,7 @@ fn list(found: &[(String, Session)], json: bool) -> Outcome {
     listing::show(rows.collect(), &["id", "user", "email", "browser", "address", "last_seen"], json)
 }
 
-async fn revoke_user(administration: &Administration<'_>, user: &str) -> Outcome {
+async fn revoke_user(administration: &Administration<'_>, user: &str) -> CommandResult {
     let mut users: BTreeSet<_> = find(administration.sessions, Some(user))
         .await?
         .iter()
@@ -117,7 +117,7 @@ async fn revoke_user(administration: &Administration<'_>, user: &str) -> Outcome
     }
 }
 
-fn report(count: usize) -> Outcome {
+fn report(count: usize) -> CommandResult {
     match count {
         0 => Err(failed(
             "no such session; `doorward sessions list` shows the ids and users. A cookie from before the move to a store \

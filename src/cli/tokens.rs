@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::{ConfigSource, Failed, Outcome, block_on, counted, failed, listing, print};
+use super::{CommandResult, ConfigSource, Failed, block_on, counted, failed, listing, print};
 use crate::administration::{Actor, Administration, ChangeError};
-use crate::endpoints::Services;
 use crate::grants::{Grants, Listed};
+use crate::services::Services;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -30,7 +30,7 @@ pub enum Command {
     },
 }
 
-pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
+pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     let config = source.load()?;
     block_on(async {
         let services = Services::standalone(config.into());
@@ -83,7 +83,7 @@ pub async fn find(
     Ok(found)
 }
 
-fn list(found: Vec<Listed>, json: bool) -> Outcome {
+fn list(found: Vec<Listed>, json: bool) -> CommandResult {
     let rows = found.into_iter().map(|Listed { grant, expires, status }| {
         json!({
             "id": grant.id,

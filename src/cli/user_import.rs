@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use encoding_rs::Encoding;
 
-use super::{Failed, Outcome, counted, failed, print};
-use crate::accounts::{Import, Imported, passwords, read_import};
+use super::{CommandResult, Failed, counted, failed, print};
 use crate::clock::Time;
 use crate::config::{PasswordRules, text};
+use crate::people::accounts::{Import, Imported, passwords, read_import};
 
 #[derive(clap::Args)]
 pub struct ImportArgs {
@@ -37,7 +37,7 @@ pub async fn run(
     args: &ImportArgs,
     administration: &crate::administration::Administration<'_>,
     rules: &PasswordRules,
-) -> Outcome {
+) -> CommandResult {
     let file = args.file.display();
     let refuse = |mistakes: Vec<(usize, String)>| {
         let lines = mistakes.iter().map(|(row, why)| format!("error: {file}, row {row}: {why}\n"));

@@ -6,14 +6,14 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::user_import::{self, ImportArgs};
-use super::{ConfigSource, Failed, Outcome, block_on, failed, listing, print};
-use crate::accounts::{self, Account, passwords, plain_text};
+use super::{CommandResult, ConfigSource, Failed, block_on, failed, listing, print};
 use crate::administration::{Actor, Administration, WithLink};
 use crate::clock::Time;
 use crate::config::PasswordRules;
-use crate::endpoints::Services;
 use crate::identity::Email;
+use crate::people::accounts::{self, Account, passwords, plain_text};
 use crate::secret::Secret;
+use crate::services::Services;
 
 const MAIL_DEADLINE: Duration = Duration::from_secs(8);
 
@@ -112,7 +112,7 @@ struct Users<'a> {
     rules: &'a PasswordRules,
 }
 
-pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
+pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     let config = source.load()?;
     block_on(async {
         let services = Services::standalone(config.into());
@@ -135,7 +135,7 @@ pub fn run(source: &ConfigSource, command: &Command) -> Outcome {
 }
 
 impl Users<'_> {
-    async fn carry_out(&self, command: &Command) -> Outcome {
+    async fn carry_out(&self, command: &Command) -> CommandResult {
         let administration = &self.administration;
         let find = async |user: &str| administration.find(user).await;
         let say =
@@ -190,9 +190,9 @@ impl Users<'_> {
     }
 
     /// Only the link goes to standard output, so that a script can take it.
-    fn print_link(&self, (account, link): WithLink) -> Outcome {
+    fn print_link(&self, (account, link): WithLink) -> CommandResult {
         let Some(link) = link else { return Ok(()) };
-        let how = if self.administration.letters.can_reach(&account) {
+        let how = if self.administration.notifications.can_reach(&account) {
             "is being mailed to"
         } else {
             "is for"
@@ -205,7 +205,7 @@ impl Users<'_> {
         print(link.expose())
     }
 
-    async fn add(&self, new: &New) -> Outcome {
+    async fn add(&self, new: &New) -> CommandResult {
         let invalid = |what| {
             failed(format_args!(
                 "{what} is not valid; a user name has up to 64 letters, digits and . _ -"
@@ -237,7 +237,7 @@ impl Users<'_> {
         self.print_link(added)
     }
 
-    async fn list(&self, json: bool) -> Outcome {
+    async fn list(&self, json: bool) -> CommandResult {
         let row = |account: Account| {
             json!({
                 "user": self.administration.user(&account),
@@ -259,7 +259,7 @@ impl Users<'_> {
         )
     }
 
-    async fn groups(&self, change: &Groups) -> Outcome {
+    async fn groups(&self, change: &Groups) -> CommandResult {
         let Groups { user, groups, add, remove, clear } = change;
         let mut account = self.administration.find(user).await?;
         if *clear || [groups, add, remove].iter().any(|list| !list.is_empty()) {

@@ -1,4 +1,4 @@
-//! `accounts`: where local users are kept, and who may become one.
+//! `accounts`: where people are kept, and who may make a local account.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -22,17 +22,28 @@ pub struct AccountsConfig {
 pub struct AccountsFile {
     /// `sqlite:PATH` or `postgres://…`.
     database: SecretSource,
-    /// Seal the stored TOTP keys. The first seals, and all open. Default: the keys are not sealed.
+    /// Seal the stored TOTP keys. The first secret encrypts, and any of them decrypts. Default: the keys are not sealed.
     secrets: Option<List<SecretSource>>,
     /// Who may create an account: `closed`, the default, `open`, or a list of domains.
     registration: Option<At<List<At<String>>>>,
 }
 
 impl AccountsFile {
-    pub fn check(self, has_mail: bool, checker: &mut Checker) -> Option<AccountsConfig> {
+    pub fn check(
+        self,
+        has_mail: bool,
+        has_passwords: bool,
+        checker: &mut Checker,
+    ) -> Option<AccountsConfig> {
         let registration = self.registration.and_then(|At { place, value: List(items) }| {
             if matches!(&items[..], [only] if **only == "closed") {
                 return None;
+            }
+            if !has_passwords {
+                checker.error(
+                    place,
+                    "no provider signs these accounts in; add one with `type: password`",
+                );
             }
             if !has_mail {
                 checker.error(place, "registration sends a code to each address; add `mail`");

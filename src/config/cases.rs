@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::checker::Checker;
-use super::condition::Scope;
+use super::condition::NamesInScope;
 use super::routes::MethodName;
 use super::values::Span;
 use super::yaml::{At, List, Ordered, Parsed, Place};
@@ -116,7 +116,7 @@ struct PersonFile {
 }
 
 impl At<TestFile> {
-    pub fn check(self, scope: Scope<'_>, checker: &mut Checker) -> Test {
+    pub fn check(self, scope: NamesInScope<'_>, checker: &mut Checker) -> Test {
         let TestFile { name, request, from, destination, tool, r#as, expect } = self.value;
         let person = r#as.map(|person| person.check(scope, checker));
         Test {
@@ -135,7 +135,7 @@ impl At<TestFile> {
 }
 
 impl PersonFile {
-    fn check(mut self, scope: Scope<'_>, checker: &mut Checker) -> Person {
+    fn check(mut self, scope: NamesInScope<'_>, checker: &mut Checker) -> Person {
         if let Some(At { place, value: user }) = self.user {
             let parts =
                 user.split_once(':').filter(|_| self.provider.is_none() && self.subject.is_none());

@@ -85,7 +85,7 @@ pub struct ConditionFile {
 
 /// What a condition can refer to.
 #[derive(Clone, Copy)]
-pub struct Scope<'a> {
+pub struct NamesInScope<'a> {
     /// `None` if some provider has a mistake, so that its id is not known.
     pub providers: Option<&'a [String]>,
     pub roles: &'a [Arc<Role>],
@@ -94,7 +94,7 @@ pub struct Scope<'a> {
 }
 
 impl ConditionFile {
-    pub fn check(self, place: Place, scope: Scope<'_>, checker: &mut Checker) -> Condition {
+    pub fn check(self, place: Place, scope: NamesInScope<'_>, checker: &mut Checker) -> Condition {
         let mut all = Vec::new();
         if let Some(users) = self.users {
             for user in &users.0 {
@@ -180,7 +180,7 @@ impl ConditionFile {
 /// Checks each role after those that it builds on. They come back in the order of the file.
 pub fn check_roles(
     files: Vec<(String, At<ConditionFile>)>,
-    scope: Scope<'_>,
+    scope: NamesInScope<'_>,
     checker: &mut Checker,
 ) -> Vec<Arc<Role>> {
     let order: Vec<_> = files.iter().map(|(name, _)| name.clone()).collect();
@@ -190,7 +190,7 @@ pub fn check_roles(
         let ready = waiting.iter().position(|(_, file)| !file.mentions(&names));
         let (name, file) = waiting.remove(ready.unwrap_or(0));
         let condition = if ready.is_some() {
-            file.value.check(file.place, Scope { roles: &roles, ..scope }, checker)
+            file.value.check(file.place, NamesInScope { roles: &roles, ..scope }, checker)
         } else {
             checker.error(
                 file.place,
@@ -204,7 +204,7 @@ pub fn check_roles(
     roles
 }
 
-impl Scope<'_> {
+impl NamesInScope<'_> {
     pub fn check_provider(&self, id: &str, place: Place, checker: &mut Checker) {
         if let Some(ids) = self.providers.filter(|ids| !ids.iter().any(|known| known == id)) {
             checker.error(

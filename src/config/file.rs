@@ -15,9 +15,10 @@ use super::assertion::AssertionFile;
 use super::branding::BrandingFile;
 use super::cases::TestFile;
 use super::checker::Checker;
-use super::condition::{ConditionFile, Scope, check_roles};
+use super::condition::{ConditionFile, NamesInScope, check_roles};
 use super::forward_auth::Front;
 use super::forwarding::Upstreams;
+use super::grants::check_needs;
 use super::headers::{HeadersFile, SettableName, check_headers, check_passed, over_defaults};
 use super::hosts::is_below;
 use super::limits::LimitsFile;
@@ -29,7 +30,7 @@ use super::routes::{ConsoleFile, RequirementFile, RouteFile, Rules};
 use super::session::SessionFile;
 use super::settings::Config;
 use super::tls::TlsFile;
-use super::tokens::{TokensFile, assign_apps, check_needs};
+use super::tokens::{TokensFile, assign_apps};
 use super::upstream::{UpstreamSource, check_upstream};
 use super::values::{Listen, Network, PlainPath, PublicUrl};
 use super::yaml::{At, List, Ordered, Parsed, Place};
@@ -82,7 +83,7 @@ pub struct ConfigFile {
     api_keys: Option<List<ApiKeyFile>>,
     /// Personal tokens and `doorward login`, with which programs act for a person. Default: off.
     tokens: Option<At<TokensFile>>,
-    /// Local users, for the `password` provider.
+    /// The database of people: local users, and blocks and added groups for the users of any provider.
     accounts: Option<At<AccountsFile>>,
     /// Pages for managing users and sessions, at `<prefix>/console`. Default: off.
     console: Option<ConsoleFile>,
@@ -147,15 +148,8 @@ impl ConfigFile {
         // A section with a mistake of its own is not reported as missing too.
         let [has_mail, has_accounts] = [self.mail.is_some(), self.accounts.is_some()]
             .map(|has| has || !checker.is_whole_at_top());
-        if let Some(accounts) = &self.accounts
-            && all_providers_known
-            && !providers.iter().any(|provider| provider.is_password())
-        {
-            checker.error(
-                accounts.place,
-                "no provider signs these accounts in; add one with `type: password`",
-            );
-        }
+        let has_passwords =
+            !all_providers_known || providers.iter().any(|provider| provider.is_password());
         let site = Site {
             public_url: &public_url,
             prefix: &prefix,
@@ -182,10 +176,10 @@ impl ConfigFile {
         }
 
         let all_roles_known = self.roles.as_ref().is_none_or(|roles| checker.is_whole(roles.place));
-        let scope = Scope { providers: ids, roles: &[], all_roles_known, pattern: None };
+        let scope = NamesInScope { providers: ids, roles: &[], all_roles_known, pattern: None };
         let roles =
             check_roles(self.roles.map_or(Vec::new(), |roles| roles.value.0), scope, checker);
-        let scope = Scope { roles: &roles, ..scope };
+        let scope = NamesInScope { roles: &roles, ..scope };
         let require = self.require.into_iter().flat_map(|list| list.0);
         let require = require.map(|file| file.value.check(file.place, scope, checker)).collect();
 
@@ -258,7 +252,9 @@ impl ConfigFile {
             max_connections: self.max_connections.map_or(20_000, |count| count.get() as usize),
             limits: self.limits.check(),
             api_keys: check_api_keys(self.api_keys.map_or(Vec::new(), |list| list.0), checker),
-            accounts: self.accounts.and_then(|file| file.value.check(has_mail, checker)),
+            accounts: self
+                .accounts
+                .and_then(|file| file.value.check(has_mail, has_passwords, checker)),
             mail: self.mail.and_then(|file| file.check(checker)),
             assertion: self.assertion.check(checker),
             app_cookie: self.app_cookie.map(|file| file.check(&session.cookie, checker)),

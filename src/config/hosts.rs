@@ -1,24 +1,15 @@
 //! The hosts and paths at which a config is served.
 
 use super::app::AppName;
-use super::routes::{Allow, Route};
 use super::settings::Config;
 use super::store::StoreConfig;
 use super::tls::AcmeConfig;
-use crate::request::{Host, HostPattern, Initiator, Origin, RequestInfo};
+use crate::request::{Host, HostPattern, Origin, RequestInfo};
 
 /// Whether `path` is `folder` or below it.
 pub fn is_below(path: &str, folder: &str) -> bool {
     path.strip_prefix(folder)
         .is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
-}
-
-/// A wildcard on a route that asks for no sign-in may cover names that others control, such as users' pages.
-fn takes_sessions(route: &Route, host: &str) -> bool {
-    let asks_for_sign_in = !matches!(route.rule.allow, Allow::Anyone | Allow::Nobody);
-    route.hosts.iter().any(|pattern| {
-        pattern.matches(host) && (asks_for_sign_in || matches!(pattern, HostPattern::Exact(_)))
-    })
 }
 
 impl Config {
@@ -39,38 +30,6 @@ impl Config {
         host == self.public_url.host || named.any(|pattern| pattern.matches(host))
     }
 
-    /// Whether a page of another origin, and not a trusted one, sent a request to `host`.
-    pub fn distrusts(&self, initiator: &Initiator, host: &Host) -> bool {
-        match initiator {
-            Initiator::SameOrigin | Initiator::Unknown => false,
-            Initiator::CrossOrigin(None) => true,
-            // A front proxy may put its own address in `Host`, so that our own pages seem foreign.
-            // They are foreign only to the other hosts that are served here.
-            Initiator::OtherThanHost(origin)
-                if *origin == self.public_url
-                    && (host.name() == origin.host || !self.is_own_host(&host.name())) =>
-            {
-                false
-            }
-            Initiator::CrossOrigin(Some(origin)) | Initiator::OtherThanHost(origin) => {
-                !self.trusted_origins.contains(origin)
-            }
-        }
-    }
-
-    /// Whether this host gets its own cookie, for a session that begins at `public_url`.
-    pub fn hands_over_to(&self, host: &str) -> bool {
-        !self.cookie_reaches(host)
-            && self.session.store != StoreConfig::Cookie
-            && self.rules.routes.iter().any(|route| takes_sessions(route, host))
-    }
-
-    /// Whether a session may be handed to this origin. Anyone could listen on another port of its
-    /// host, and a client can claim any port.
-    pub fn hands_over_to_origin(&self, origin: &Origin) -> bool {
-        self.hands_over_to(&origin.host) && self.has_own_port(origin)
-    }
-
     /// Whether this gateway is reached at this origin.
     pub fn is_own_origin(&self, origin: &Origin) -> bool {
         origin.scheme == self.public_url.scheme
@@ -78,7 +37,8 @@ impl Config {
             && self.has_own_port(origin)
     }
 
-    fn has_own_port(&self, origin: &Origin) -> bool {
+    /// Whether the port is that of `public_url`, the scheme's default, or that of a trusted origin.
+    pub fn has_own_port(&self, origin: &Origin) -> bool {
         [self.public_url.port, origin.scheme.default_port()].contains(&origin.port)
             || self.trusted_origins.contains(origin)
     }
@@ -102,12 +62,9 @@ impl Config {
         self.is_own_path(path) || self.has_grants() && self.is_oauth_metadata(&host.name(), path)
     }
 
-    /// Why nobody can sign in on this host, with the remedy. `None` if they can.
-    pub fn why_no_sign_in(&self, host: &str) -> Option<String> {
-        if self.cookie_reaches(host) || self.hands_over_to(host) {
-            return None;
-        }
-        let is_named = self.rules.routes.iter().any(|route| takes_sessions(route, host));
+    /// For a host that neither the cookie nor a hand-over reaches: says so, with the remedy.
+    pub fn advice_for_unreached(&self, host: &str) -> String {
+        let is_named = self.rules.routes.iter().any(|route| route.takes_sessions_on(host));
         let remedy = match (is_named, self.session.store == StoreConfig::Cookie) {
             (true, _) => "set `session.store`, such as sqlite:doorward.db",
             (false, true) => {
@@ -115,9 +72,9 @@ impl Config {
             }
             (false, false) => "name it in a route's `hosts`",
         };
-        Some(format!(
+        format!(
             "the session cookie does not reach {host}; {remedy}, or share the cookie with `session.cookie.domain`"
-        ))
+        )
     }
 
     /// The host of `public_url`, and then those of the routes, each once.

@@ -11,38 +11,22 @@ use serde::Deserialize;
 
 use super::app::AppName;
 use super::checker::Checker;
-use super::condition::{Condition, ConditionFile, Role, Scope};
+use super::condition::{NamesInScope, Role};
 use super::forwarding::{Forwarding, Size, UpgradeName, Upstreams, check_prefix};
 use super::headers::{Header, HeadersFile, check_headers};
 use super::limits::RateLimit;
 use super::mcp::{Mcp, McpFile};
 use super::pattern::Pattern;
+use super::rule::{Allow, AllowFile, OnDenyFile, Rule, rule};
 use super::upstream::{UpstreamSource, check_upstream};
-use super::values::{Network, PlainPath, Span, WebUrl};
-use super::yaml::{At, List, Parsed, Place, ShortOr, did_you_mean};
+use super::values::{Network, PlainPath, Span};
+use super::yaml::{At, List, Parsed, Place, did_you_mean};
 use crate::request::{Host, HostPattern};
 
 pub struct Rules {
     pub roles: Vec<Arc<Role>>,
     pub require: Vec<Rule>,
     pub routes: Vec<Route>,
-}
-
-/// Who gets in, and what happens to the others.
-#[derive(Debug)]
-pub struct Rule {
-    pub name: String,
-    pub allow: Allow,
-    /// Where a refused page navigation is sent.
-    pub on_deny: Option<String>,
-}
-
-#[derive(Debug)]
-pub enum Allow {
-    Anyone,
-    Authenticated,
-    Nobody,
-    If(Condition),
 }
 
 /// Empty `methods`, `hosts` or `from` put no limit on the route.
@@ -133,23 +117,6 @@ pub struct RequirementFile {
     on_deny: Option<OnDenyFile>,
 }
 
-pub type AllowFile = At<ShortOr<AllowWord, ConditionFile>>;
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum AllowWord {
-    Anyone,
-    Authenticated,
-    Nobody,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct OnDenyFile {
-    /// A local path or a URL to send the visitor to.
-    redirect: Parsed<Location>,
-}
-
 impl Rules {
     /// Whether any rule or role asks how long ago the sign-in was.
     pub fn depend_on_time(&self) -> bool {
@@ -159,23 +126,16 @@ impl Rules {
     }
 }
 
-impl Allow {
-    pub fn condition(&self) -> Option<&Condition> {
-        match self {
-            Self::If(condition) => Some(condition),
-            _ => None,
-        }
-    }
-}
-
-impl Rule {
-    /// The name, if the config gives one. The default ones would tell a visitor nothing.
-    pub fn own_name(&self) -> Option<&str> {
-        Some(self.name.as_str()).filter(|name| !name.starts_with('/') && *name != "require")
-    }
-}
-
 impl Route {
+    /// Whether it names the host in a way that asks for sessions there. A wildcard on a route that asks
+    /// for no sign-in may cover names that others control, such as users' pages.
+    pub fn takes_sessions_on(&self, host: &str) -> bool {
+        let asks_for_sign_in = !matches!(self.rule.allow, Allow::Anyone | Allow::Nobody);
+        self.hosts.iter().any(|pattern| {
+            pattern.matches(host) && (asks_for_sign_in || matches!(pattern, HostPattern::Exact(_)))
+        })
+    }
+
     pub fn is_on(&self, host: &str) -> bool {
         self.hosts.is_empty() || self.hosts.iter().any(|pattern| pattern.matches(host))
     }
@@ -205,13 +165,13 @@ impl RouteFile {
 
     pub fn check(
         self,
-        scope: Scope<'_>,
+        scope: NamesInScope<'_>,
         upstreams: &mut Upstreams,
         checker: &mut Checker,
     ) -> Route {
         let pattern = self.path.0;
         let name = self.name.unwrap_or_else(|| pattern.text.clone());
-        let scope = Scope { pattern: Some(&pattern), ..scope };
+        let scope = NamesInScope { pattern: Some(&pattern), ..scope };
         let rule = rule(name, self.allow, self.on_deny, scope, checker);
         let mcp = self.mcp.and_then(|file| Mcp::check(file, &pattern, scope, checker));
         let mut methods: Vec<_> =
@@ -275,7 +235,7 @@ pub struct ConsoleFile {
 }
 
 impl ConsoleFile {
-    pub fn check(self, scope: Scope<'_>, checker: &mut Checker) -> Rule {
+    pub fn check(self, scope: NamesInScope<'_>, checker: &mut Checker) -> Rule {
         let (place, rule) =
             (self.allow.place, rule("console".into(), self.allow, None, scope, checker));
         if !matches!(&rule.allow, Allow::If(condition) if condition.names_someone()) {
@@ -286,7 +246,7 @@ impl ConsoleFile {
 }
 
 impl RequirementFile {
-    pub fn check(self, place: Place, scope: Scope<'_>, checker: &mut Checker) -> Rule {
+    pub fn check(self, place: Place, scope: NamesInScope<'_>, checker: &mut Checker) -> Rule {
         let rule =
             rule(self.name.unwrap_or("require".into()), self.allow, self.on_deny, scope, checker);
         if !matches!(rule.allow, Allow::If(_)) {
@@ -296,33 +256,6 @@ impl RequirementFile {
             );
         }
         rule
-    }
-}
-
-pub fn rule(
-    name: String,
-    allow: AllowFile,
-    on_deny: Option<OnDenyFile>,
-    scope: Scope<'_>,
-    checker: &mut Checker,
-) -> Rule {
-    let allow = match allow.value {
-        ShortOr::Short(AllowWord::Anyone) => Allow::Anyone,
-        ShortOr::Short(AllowWord::Authenticated) => Allow::Authenticated,
-        ShortOr::Short(AllowWord::Nobody) => Allow::Nobody,
-        ShortOr::Long(condition) => Allow::If(condition.check(allow.place, scope, checker)),
-    };
-    Rule { name, allow, on_deny: on_deny.map(|on_deny| on_deny.redirect.0.0) }
-}
-
-impl std::fmt::Display for Allow {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Anyone => f.write_str("anyone"),
-            Self::Authenticated => f.write_str("authenticated"),
-            Self::Nobody => f.write_str("nobody"),
-            Self::If(condition) => write!(f, "{{ {condition} }}"),
-        }
     }
 }
 
@@ -342,20 +275,5 @@ impl FromStr for MethodName {
             Ok(method) if known => Ok(Self(method)),
             _ => Err(format!("unknown method; {}", did_you_mean(text, KNOWN.split(' ')))),
         }
-    }
-}
-
-struct Location(String);
-
-impl FromStr for Location {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let local = text.starts_with('/') && !text[1..].starts_with(['/', '\\']);
-        let valid =
-            text.bytes().all(|b| b.is_ascii_graphic()) && (local || text.parse::<WebUrl>().is_ok());
-        valid
-            .then(|| Self(text.into()))
-            .ok_or("expected a path like /welcome or a full URL, percent-encoded")
     }
 }

@@ -146,6 +146,7 @@ impl Config {
 
     pub fn has_passkeys(&self) -> bool {
         self.password().is_some_and(|(_, rules)| rules.passkeys)
+            || self.ldap().is_some_and(|(_, ldap)| ldap.passkeys)
     }
 
     pub fn account_secrets(&self) -> &[crate::secret::Secret] {

@@ -9,7 +9,8 @@ use super::checker::Checker;
 use super::mail::MailSecurity;
 use super::pattern::Pattern;
 use super::provider::{Flavor, ProviderConfig, ProviderKind};
-use super::routes::{Allow, Route};
+use super::routes::Route;
+use super::rule::Allow;
 use super::settings::Config;
 use super::store::StoreConfig;
 use super::upstream::Address;
@@ -182,20 +183,13 @@ fn without_sign_in(config: &Config) -> impl Iterator<Item = (usize, String)> {
     let mut seen = HashSet::new();
     config.rules.routes.iter().enumerate().filter(move |(_, route)| for_people(route)).filter_map(
         move |(index, route)| {
-            let mut new = route
-                .hosts
-                .iter()
-                .filter(|host| config.session.store == StoreConfig::Cookie && seen.insert(*host));
-            Some((
-                index,
-                new.find_map(|host| {
-                    Some(config.why_no_sign_in(&host.example())?.replacen(
-                        &host.example(),
-                        &host.to_string(),
-                        1,
-                    ))
-                })?,
-            ))
+            let host = route.hosts.iter().find(|host| {
+                config.session.store == StoreConfig::Cookie
+                    && seen.insert(*host)
+                    && !config.cookie_reaches(&host.example())
+            })?;
+            let advice = config.advice_for_unreached(&host.example());
+            Some((index, advice.replacen(&host.example(), &host.to_string(), 1)))
         },
     )
 }

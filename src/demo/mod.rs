@@ -18,11 +18,11 @@ use hyper_util::rt::TokioIo;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
-use crate::accounts::{Account, Accounts, passwords};
 use crate::clock::Clock;
 use crate::config::{Config, DatabaseConfig};
 use crate::identity::Email;
 use crate::pages::{Pages, templates};
+use crate::people::accounts::{Account, Accounts, passwords};
 use crate::request::{Params, Reply};
 use crate::secret::{hex, random, random_text};
 use crate::server;

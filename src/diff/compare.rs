@@ -7,10 +7,10 @@ use super::callers::Solver;
 use super::formula::{Fact, Formula, PathValues};
 use super::paths::PathClass;
 use super::{Budget, Diff, Direction, Finding, TooComplex, requests, settings};
+use crate::admission::DryRun;
 use crate::admission::{AdmissionControl, Credential};
 use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Allow, Case, Condition, Config, Part, Route, Rule, Text};
-use crate::dry_run::DryRun;
 use crate::policy::{self, Caller, Decision, Match, Reading};
 
 /// For one place. They are examples: the first already shows that someone gains.
@@ -32,7 +32,7 @@ pub struct Comparison<'c> {
 }
 
 /// The rules that a request must pass under one config, each with its reading. `None` is no route.
-type Hurdles<'c> = Vec<(Option<&'c Rule>, Vec<String>)>;
+type RulesToPass<'c> = Vec<(Option<&'c Rule>, Vec<String>)>;
 
 fn address(rule: Option<&Rule>) -> usize {
     rule.map_or(0, |rule| std::ptr::from_ref(rule).addr())
@@ -83,7 +83,7 @@ impl<'c> Comparison<'c> {
 
     pub fn compare(&mut self, case: Case, class: &PathClass<'c>) -> Result<(), TooComplex> {
         let case = self.outside_own_paths(case);
-        let Some([(old_route, old), (new_route, new)]) = self.hurdles(&case) else {
+        let Some([(old_route, old), (new_route, new)]) = self.rules_to_pass(&case) else {
             // The example is refused as malformed, which says nothing about the rest of its class.
             if class.is_fixed.contains(&false) {
                 self.undecided.insert((Direction::Gains, case.to_string()));
@@ -95,7 +95,7 @@ impl<'c> Comparison<'c> {
             texts.flat_map(|text| &text.parts).any(|part| matches!(part, Part::Segment(_)))
         };
         let key =
-            [&old, &new].map(|hurdles| hurdles.iter().map(|(rule, _)| address(*rule)).collect());
+            [&old, &new].map(|to_pass| to_pass.iter().map(|(rule, _)| address(*rule)).collect());
         if !self.compared.insert(key) && !old.iter().chain(&new).any(reads_path) {
             return Ok(());
         }
@@ -112,8 +112,8 @@ impl<'c> Comparison<'c> {
                 continue;
             }
             // Another reading of the example may have refused the visitor, and not one of the rest.
-            let is_open = |hurdles: &Hurdles<'_>| {
-                hurdles
+            let is_open = |to_pass: &RulesToPass<'_>| {
+                to_pass
                     .iter()
                     .all(|(rule, _)| rule.is_some_and(|rule| matches!(rule.allow, Allow::Anyone)))
             };
@@ -201,7 +201,7 @@ impl<'c> Comparison<'c> {
 
     /// For each config, the route of the path as it is written, and the rules of its own readings.
     /// Those of its other spellings belong to other classes.
-    fn hurdles(&self, case: &Case) -> Option<[(Option<&'c Route>, Hurdles<'c>); 2]> {
+    fn rules_to_pass(&self, case: &Case) -> Option<[(Option<&'c Route>, RulesToPass<'c>); 2]> {
         let of = |side: usize| {
             let config = self.configs[side];
             let access = DryRun::new(case, config).ok()?.access;
@@ -215,17 +215,17 @@ impl<'c> Comparison<'c> {
                     || !config.base_path.is_empty()
                         && found.reading == own.with_or_without(&config.base_path)
             };
-            let mut hurdles = Hurdles::new();
+            let mut to_pass = RulesToPass::new();
             for found in matches.iter().filter(is_own) {
                 let route = found.route;
                 let tools =
                     route.iter().flat_map(|route| route.rules_for_tool(case.tool.as_deref()));
                 let rules = [route.map(|route| &route.rule)].into_iter().chain(tools.map(Some));
-                hurdles.extend(
+                to_pass.extend(
                     rules.map(|rule| (rule, found.reading.segments().map(String::from).collect())),
                 );
             }
-            Some((matches.route(), hurdles))
+            Some((matches.route(), to_pass))
         };
         Some([of(0)?, of(1)?])
     }
@@ -234,11 +234,11 @@ impl<'c> Comparison<'c> {
     fn difference(
         &self,
         direction: Direction,
-        hurdles: [&Hurdles<'_>; 2],
+        to_pass: [&RulesToPass<'_>; 2],
         is_fixed: &[bool],
     ) -> Result<Formula, TooComplex> {
         let passes = |side: usize| {
-            let parts = hurdles[side].iter().map(|(rule, segments)| {
+            let parts = to_pass[side].iter().map(|(rule, segments)| {
                 let path = PathValues { segments: segments.clone(), is_fixed };
                 rule.map_or(Ok(Formula::Known(false)), |rule| {
                     Formula::of_rule(&self.configs[side].rules, rule, &path, self.budget)
@@ -267,7 +267,7 @@ impl<'c> Comparison<'c> {
             let Some(target) = requests::target(&segments) else { continue };
             case.request.target = target;
             let mut case = self.outside_own_paths(case);
-            let Some([(_, old), (_, new)]) = self.hurdles(&case) else { continue };
+            let Some([(_, old), (_, new)]) = self.rules_to_pass(&case) else { continue };
             let difference = self.difference(direction, [&old, &new], &[])?;
             let (mut others, mut is_confirmed) = (difference.clone(), false);
             for _ in 0..MAX_CALLERS {

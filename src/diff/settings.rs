@@ -8,6 +8,7 @@ use crate::config::{
     is_in_domain,
 };
 use crate::secret::digest;
+use crate::session::hands_over_to;
 
 pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
     let known: BTreeSet<_> = openings(old).into_iter().collect();
@@ -198,7 +199,7 @@ fn openings(config: &Config) -> Vec<String> {
     all.extend(config.forward_auth.map(|_| "front proxies' checks are answered".into()));
     let admin = config.admin.filter(|address| !address.ip().is_loopback());
     all.extend(admin.map(|address| format!("metrics are served at {address}, with no sign-in")));
-    let hosts = config.hosts().into_iter().filter(|host| config.hands_over_to(&host.example()));
+    let hosts = config.hosts().into_iter().filter(|host| hands_over_to(config, &host.example()));
     all.extend(hosts.map(|host| format!("sessions are handed over to {host}")));
     all
 }

@@ -9,10 +9,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::{Diff, Direction, MAX_STEPS};
+use crate::admission::DryRun;
 use crate::admission::{AdmissionControl, Credential};
 use crate::clock::Time;
 use crate::config::{Case, Config, Person, Vars};
-use crate::dry_run::DryRun;
 use crate::identity::Identity;
 use crate::policy::{Caller, Decision};
 use crate::testing::seeded;

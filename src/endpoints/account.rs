@@ -8,12 +8,12 @@ use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use crate::humanize::time_ago;
 use crate::pages::{
-    Account, LinkRow, Notice, PasskeyRow, SessionRow, SignInMethods, THEME_COOKIE, Theme,
+    Account, LinkRow, Notice, OwnSessionRow, PasskeyRow, SignInMethods, THEME_COOKIE, Theme,
     with_cookies,
 };
 
 use crate::request::{Fault, Reply};
-use crate::session::{Scope, Session};
+use crate::session::{Session, SessionScope};
 use crate::telemetry::SecurityEvent;
 
 /// The longest that browsers keep a cookie.
@@ -32,7 +32,7 @@ pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
 async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (current, config, now) =
         (request.signed_in()?, request.config(), request.services.clock.now());
-    let row = |(key, session): (String, Session)| SessionRow {
+    let row = |(key, session): (String, Session)| OwnSessionRow {
         browser: session
             .device
             .as_ref()
@@ -125,6 +125,6 @@ async fn end_sessions(request: &EndpointRequest<'_>, which: &str) -> Result<Repl
         let changed = owner.change(|account| account.epoch += 1).await?;
         return owner.reissue_session(&changed, current.identity().mfa, done).await;
     }
-    sessions.end_scope(Scope::User(current.user()), Some(current.key())).await?;
+    sessions.end_scope(SessionScope::User(current.user()), Some(current.key())).await?;
     Ok(done)
 }

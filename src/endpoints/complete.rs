@@ -5,7 +5,7 @@ use super::return_to::ReturnTo;
 use crate::authn::{Authentication, PendingSignIn};
 use crate::pages::with_cookies;
 use crate::request::{Fault, Reply};
-use crate::session::Scope;
+use crate::session::SessionScope;
 use crate::telemetry::{SecurityEvent, metrics};
 
 /// Refuses a disabled account, asks for the second factor if one is still needed, and otherwise
@@ -50,13 +50,16 @@ pub async fn complete_reset(
 ) -> Result<Reply, Fault> {
     if let Some(account) = authentication.account() {
         let what = if account.password_hash.is_some() { "password" } else { "passkey" };
-        request.services.letters.tell(account, &format!("A new {what} was set for your account."));
+        request
+            .services
+            .notifications
+            .tell(account, &format!("A new {what} was set for your account."));
     }
     // The new epoch has ended the old sessions already. This takes them off the list in a store.
     request
         .services
         .sessions
-        .end_scope(Scope::User(&authentication.identity().user()), None)
+        .end_scope(SessionScope::User(&authentication.identity().user()), None)
         .await?;
     complete_sign_in(request, authentication, to).await
 }

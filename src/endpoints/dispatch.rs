@@ -11,11 +11,12 @@ use hyper::body::Incoming;
 use super::handover::redirect_to_public_url;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use super::services::Services;
 use super::sign_in::require_sign_in;
+use crate::admission::distrusts;
 use crate::authn::Principal;
 use crate::config::Config;
 use crate::request::{Fault, Host, Initiator, Params, Reply, is_navigation, read_body, target};
+use crate::services::Services;
 use crate::session::Usage;
 
 const MAX_FORM_BYTES: usize = 64 * 1024;
@@ -25,7 +26,7 @@ pub struct Endpoint {
     pub(super) path: Path,
     methods: Methods,
     body: BodyType,
-    caller: Caller,
+    open_to: OpenTo,
     origins: Origins,
     /// Whether it also answers on a host that has a cookie of its own, rather than redirecting to `public_url`.
     is_on_every_host: bool,
@@ -81,7 +82,7 @@ enum BodyType {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Caller {
+pub enum OpenTo {
     /// Someone with a session cookie. An API key or a token does not count.
     SignedIn,
     /// Someone with a session cookie, an API key or a token.
@@ -127,7 +128,7 @@ impl Endpoint {
             handler,
             methods: Methods::Get,
             body: BodyType::None,
-            caller: Caller::SignedIn,
+            open_to: OpenTo::SignedIn,
             origins: Origins::Own,
             is_on_every_host: false,
             is_json_only: false,
@@ -148,7 +149,7 @@ impl Endpoint {
     /// Open to anyone from anywhere, since no cookie is read.
     pub(super) const fn for_oauth_clients(self) -> Self {
         Self { is_for_oauth_clients: true, ..self }
-            .caller(Caller::Anyone)
+            .open_to(OpenTo::Anyone)
             .origins(Origins::Any)
             .json_only()
             .on_every_host()
@@ -162,8 +163,8 @@ impl Endpoint {
         Self { methods, ..self }
     }
 
-    pub(super) const fn caller(self, caller: Caller) -> Self {
-        Self { caller, ..self }
+    pub(super) const fn open_to(self, open_to: OpenTo) -> Self {
+        Self { open_to, ..self }
     }
 
     pub(super) const fn origins(self, origins: Origins) -> Self {
@@ -217,12 +218,12 @@ impl Endpoint {
             let found = services.sessions.authenticate(&head.headers, host, usage, now).await?;
             Ok::<_, Fault>(found.map(Principal::Session))
         };
-        Ok(match self.caller {
-            Caller::Anyone => None,
-            Caller::MaybeSignedIn => session(Usage::Request).await.unwrap_or(None),
-            Caller::MaybeSignedInWithoutRefresh => session(Usage::Inspection).await.unwrap_or(None),
-            Caller::SignedIn => session(Usage::Request).await?,
-            Caller::AnyCredential => {
+        Ok(match self.open_to {
+            OpenTo::Anyone => None,
+            OpenTo::MaybeSignedIn => session(Usage::Request).await.unwrap_or(None),
+            OpenTo::MaybeSignedInWithoutRefresh => session(Usage::Inspection).await.unwrap_or(None),
+            OpenTo::SignedIn => session(Usage::Request).await?,
+            OpenTo::AnyCredential => {
                 services.authenticator.identify(&mut head.headers.clone(), host, now).await?
             }
         })
@@ -239,19 +240,19 @@ impl Endpoint {
             return Ok(redirect_to_public_url(request));
         }
         request.remember_long_urls().await;
-        match (self.caller, &request.principal) {
-            (Caller::SignedIn, None) if is_navigation(headers) => {
+        match (self.open_to, &request.principal) {
+            (OpenTo::SignedIn, None) if is_navigation(headers) => {
                 return require_sign_in(request).await;
             }
-            (Caller::SignedIn, None) => return Ok(request.unauthenticated(&request.here())),
-            (Caller::AnyCredential, None) => {
+            (OpenTo::SignedIn, None) => return Ok(request.unauthenticated(&request.here())),
+            (OpenTo::AnyCredential, None) => {
                 return Ok(request.unauthenticated(&ReturnTo::home(config)));
             }
             _ => {}
         }
         if self.origins == Origins::Own && request.is_post() {
             let initiator = Initiator::of(headers, request.info);
-            if config.distrusts(&initiator, &request.info.host) {
+            if distrusts(config, &initiator, &request.info.host) {
                 return Err(Fault::cross_origin());
             }
             if initiator == Initiator::OtherThanHost(config.public_url.clone()) {

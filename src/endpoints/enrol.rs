@@ -6,9 +6,9 @@ use qrcode::{Color, QrCode};
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use crate::accounts::{Account, Totp};
-use crate::authn::AuthnError;
+use crate::attempt_limits::AuthnError;
 use crate::pages::{Enrol, Notice, RecoveryCodes};
+use crate::people::accounts::{Account, Totp};
 use crate::request::{Fault, Reply, with_query};
 use crate::telemetry::SecurityEvent;
 

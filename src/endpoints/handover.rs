@@ -13,6 +13,7 @@ use crate::pages::{Onward, with_cookies};
 use crate::policy::Assurance;
 use crate::request::{Fault, Origin, Reply, with_query};
 use crate::session::Usage;
+use crate::session::hands_over_to_origin;
 
 /// The request itself becomes an address to return to, so the one inside it must be shorter.
 const MAX_URL_BYTES: usize = 500;
@@ -89,7 +90,7 @@ async fn offer(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         invalid("the hand-over request is missing, altered or sealed with another secret")
     })?;
     let origin =
-        asked.origin.parse().ok().filter(|origin: &Origin| config.hands_over_to_origin(origin));
+        asked.origin.parse().ok().filter(|origin: &Origin| hands_over_to_origin(config, origin));
     let origin =
         origin.ok_or_else(|| invalid("no route names the host of this hand-over, or its port is not that of `public_url` and it is not in `trusted_origins`"))?;
     if asked.has_expired(services.clock.now()) {

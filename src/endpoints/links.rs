@@ -37,7 +37,7 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let name = request.config().provider_name(&provider.id);
     request
         .services
-        .letters
+        .notifications
         .tell(&changed, &format!("Your identity at {name} was unlinked from your account."));
     SecurityEvent::UNLINKED.log_with_link(
         request.info,
@@ -67,7 +67,7 @@ async fn confirm(
     let name = request.config().provider_name(&link.provider);
     request
         .services
-        .letters
+        .notifications
         .tell(&owner.account, &format!("An identity at {name} was linked to your account."));
     let outside = format!("{}:{}", link.provider, link.subject);
     SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));

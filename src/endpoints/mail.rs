@@ -7,7 +7,8 @@ use tokio::time::{Instant, sleep_until};
 
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use crate::authn::{BY_CODE, BY_LINK, Limit, Purpose};
+use crate::attempt_limits::Limit;
+use crate::authn::{BY_CODE, BY_LINK, Purpose};
 use crate::humanize::duration_in_words;
 use crate::identity::Email;
 use crate::mail::MailContent;

@@ -20,7 +20,6 @@ mod password;
 mod request;
 mod return_to;
 mod second_factor;
-mod services;
 mod setup;
 mod sign_in;
 mod sign_out;
@@ -34,7 +33,6 @@ pub use oauth::preflight;
 pub use request::EndpointRequest;
 #[cfg(feature = "internals")]
 pub use return_to::ReturnTo;
-pub use services::{Services, Storage};
 pub use sign_in::{require_sign_in, step_up};
 pub use status::{liveness, readiness};
 pub use table::{find, restore_base_path};

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use super::services::Local;
+use crate::services::Local;
 
-use crate::accounts::Account;
 use crate::pages::with_cookies;
+use crate::people::accounts::Account;
 use crate::request::{Fault, Reply};
 use crate::session::{ActiveSession, Session};
 use crate::telemetry::SecurityEvent;
@@ -51,7 +51,7 @@ impl<'a> AccountOwner<'a> {
     /// Logs a change to the ways into the account, and tells its owner by mail.
     pub fn report(&self, event: SecurityEvent, sentence: &str) {
         event.log(self.request.info, Some(self.session.user()));
-        self.request.services.letters.tell(&self.account, sentence);
+        self.request.services.notifications.tell(&self.account, sentence);
     }
 
     /// The redirect to a fresh sign-in, which then leads to the local path `back`.

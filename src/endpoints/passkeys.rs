@@ -4,9 +4,10 @@ use super::complete::complete_sign_in;
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use crate::accounts::{Account, plain_text};
-use crate::authn::{AuthnError, PasskeyAnswer, PasskeyChallenge};
+use crate::attempt_limits::AuthnError;
+use crate::authn::{PasskeyAnswer, PasskeyChallenge};
 use crate::pages::{AddPasskey, Notice, PasskeyPrompt};
+use crate::people::accounts::{Account, plain_text};
 use crate::request::{Fault, Reply, with_query};
 use crate::telemetry::SecurityEvent;
 

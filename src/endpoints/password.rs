@@ -3,9 +3,10 @@
 use super::complete::complete_sign_in;
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
-use crate::accounts::Account;
-use crate::authn::{Authentication, AuthnError, Limit, PasswordForm};
+use crate::attempt_limits::{AuthnError, Limit};
+use crate::authn::{Authentication, PasswordForm};
 use crate::pages::{ChangePassword, Notice};
+use crate::people::accounts::Account;
 use crate::request::{Fault, Reply};
 use crate::telemetry::{SecurityEvent, metrics};
 

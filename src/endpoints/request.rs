@@ -8,12 +8,13 @@ use serde_json::json;
 
 use super::long_urls;
 use super::return_to::ReturnTo;
-use super::services::Services;
 use crate::authn::Principal;
 use crate::config::{Config, SameSite};
 use crate::pages::{self, NOTICE_COOKIE, Notice, Onward, Page, PageContext, with_cookies};
 use crate::request::{Fault, Params, Reply, RequestInfo, with_query};
 use crate::secret::Secret;
+use crate::services::Services;
+use crate::session::hands_over_to;
 use crate::session::{ActiveSession, Cookies};
 
 /// A value of the `switch` parameter: the same account, but with a fresh sign-in.
@@ -74,7 +75,7 @@ impl<'a> EndpointRequest<'a> {
 
     /// Whether the request is for a host that has a cookie of its own.
     pub fn is_on_other_host(&self) -> bool {
-        self.config().hands_over_to(&self.info.host.name())
+        hands_over_to(self.config(), &self.info.host.name())
     }
 
     /// The cookies as this host sets them.

@@ -3,7 +3,7 @@
 use super::complete::{complete_reset, complete_sign_in};
 use super::passkeys;
 use super::request::EndpointRequest;
-use crate::authn::AuthnError;
+use crate::attempt_limits::AuthnError;
 use crate::pages::{Notice, SecondFactor, with_cookies};
 use crate::request::{Fault, Reply};
 

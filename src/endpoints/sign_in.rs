@@ -13,6 +13,7 @@ use crate::config::{AppName, ProviderKind, SameSite, is_below};
 use crate::pages::{App, Choice, SignIn, with_cookies};
 use crate::policy::Assurance;
 use crate::request::{Fault, Reply};
+use crate::session::why_no_sign_in;
 use crate::session::{ActiveSession, Usage};
 
 /// `sign_in?rd=`. With `switch`, it is for someone who wants another account.
@@ -119,7 +120,7 @@ pub async fn require_sign_in(request: &EndpointRequest<'_>) -> Result<Reply, Fau
         return handover::begin(request, &to, Assurance::default(), "").await;
     }
     if to.as_str().starts_with(&format!("{}/", request.info.origin()))
-        && let Some(cause) = config.why_no_sign_in(&host)
+        && let Some(cause) = why_no_sign_in(config, &host)
     {
         return Err(Fault::forbidden("Signing in is not set up for this host.").because(cause));
     }

@@ -6,12 +6,13 @@ use http::{Method, StatusCode};
 
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use crate::authn::Limit;
+use crate::admission::distrusts;
+use crate::attempt_limits::Limit;
 use crate::authn::oauth::Failure;
 use crate::config::StoreConfig;
 use crate::pages::{self, SignOut, SignedOut, with_cookies};
 use crate::request::{Fault, Initiator, Reply, is_navigation};
-use crate::session::{ActiveSession, Scope, Usage};
+use crate::session::{ActiveSession, SessionScope, Usage};
 use crate::telemetry::SecurityEvent;
 
 pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
@@ -26,7 +27,8 @@ pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let mut next = request.link("signed_out", &[]);
     for session in services.sessions.end_all_in(headers).await? {
         SecurityEvent::SIGNED_OUT.log(request.info, Some(&session.identity.user()));
-        let Some((provider, tokens)) = services.providers.of(&session).zip(session.grant.as_ref())
+        let Some((provider, tokens)) =
+            services.providers.of(&session).zip(session.provider_tokens.as_ref())
         else {
             continue;
         };
@@ -77,8 +79,8 @@ pub async fn backchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> 
         return Err(refused("the logout token was used before"));
     }
     let scope = match (&logout.sid, &logout.sub) {
-        (Some(sid), _) => Scope::ProviderSession { provider: id, sid },
-        (None, Some(sub)) => Scope::Subject { provider: id, sub },
+        (Some(sid), _) => SessionScope::ProviderSession { provider: id, sid },
+        (None, Some(sub)) => SessionScope::Subject { provider: id, sub },
         (None, None) => return Err(refused("the logout token has neither sid nor sub")),
     };
     services.sessions.end_scope(scope, None).await?;
@@ -110,7 +112,11 @@ pub async fn frontchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault>
             .charge(&[Limit::logouts_from(request.info.client)], request.info, None)
             .await?;
     }
-    if services.sessions.end_unverified_scope(Scope::ProviderSession { provider: id, sid }).await? {
+    if services
+        .sessions
+        .end_unverified_scope(SessionScope::ProviderSession { provider: id, sid })
+        .await?
+    {
         SecurityEvent::PROVIDER_LOGOUT.log(request.info, None);
     }
     Ok(pages::text(StatusCode::OK, ""))
@@ -121,7 +127,7 @@ fn is_intended(request: &EndpointRequest<'_>) -> bool {
     let headers = &request.head.headers;
     let initiator = Initiator::of(headers, request.info);
     match request.head.method {
-        _ if request.config().distrusts(&initiator, &request.info.host) => false,
+        _ if distrusts(request.config(), &initiator, &request.info.host) => false,
         Method::POST => true,
         Method::GET => initiator != Initiator::Unknown && !headers.contains_key("sec-purpose"),
         _ => false,

@@ -4,8 +4,8 @@ use http::StatusCode;
 use serde_json::json;
 
 use super::request::EndpointRequest;
-use super::services::Services;
 use crate::pages;
+use crate::services::Services;
 
 use crate::request::{Fault, Reply};
 

@@ -6,7 +6,7 @@
 use http::Uri;
 use http::request::Parts;
 
-use super::dispatch::{Caller, Endpoint, Handler, Methods, Origins, Path};
+use super::dispatch::{Endpoint, Handler, Methods, OpenTo, Origins, Path};
 use super::{
     account, callback, console, enrol, handover, launcher, links, mail, oauth, passkeys, password,
     second_factor, setup, sign_in, sign_out, status, tokens, verify,
@@ -43,21 +43,21 @@ macro_rules! console {
 #[rustfmt::skip]
 static ENDPOINTS: &[Endpoint] = &[
     // The gateway answers checks itself, and only for `trusted_proxies`.
-    Endpoint::new(Path::ForwardAuth, Handler::ForwardAuth).methods(Methods::Any).caller(Caller::Anyone).origins(Origins::Any),
+    Endpoint::new(Path::ForwardAuth, Handler::ForwardAuth).methods(Methods::Any).open_to(OpenTo::Anyone).origins(Origins::Any),
 
     // With `response_mode: form_post` the provider's page posts here. The sealed state is checked instead of the origin.
-    endpoint!(Path::Callback, callback::finish).form().caller(Caller::Anyone).origins(Origins::Any),
-    endpoint!("start", sign_in::start).caller(Caller::Anyone).on_every_host(),
-    endpoint!("sign_in", sign_in::page).caller(Caller::MaybeSignedIn).on_every_host(),
-    endpoint!("handover", handover::continue_on_either_host).caller(Caller::MaybeSignedIn).on_every_host(),
-    endpoint!("password", password::sign_in).form().caller(Caller::MaybeSignedIn),
-    endpoint!("passkey", passkeys::sign_in).form().caller(Caller::MaybeSignedIn),
-    endpoint!("setup", setup::form).form().caller(Caller::MaybeSignedIn),
-    endpoint!("second_factor", second_factor::form).form().caller(Caller::MaybeSignedIn),
-    endpoint!("email_link", mail::email_link).form().caller(Caller::MaybeSignedIn),
-    endpoint!("register", mail::register).form().caller(Caller::MaybeSignedIn),
-    endpoint!("forgot", mail::forgot).form().caller(Caller::MaybeSignedIn),
-    endpoint!("verify", verify::form).form().caller(Caller::MaybeSignedIn),
+    endpoint!(Path::Callback, callback::finish).form().open_to(OpenTo::Anyone).origins(Origins::Any),
+    endpoint!("start", sign_in::start).open_to(OpenTo::Anyone).on_every_host(),
+    endpoint!("sign_in", sign_in::page).open_to(OpenTo::MaybeSignedIn).on_every_host(),
+    endpoint!("handover", handover::continue_on_either_host).open_to(OpenTo::MaybeSignedIn).on_every_host(),
+    endpoint!("password", password::sign_in).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("passkey", passkeys::sign_in).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("setup", setup::form).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("second_factor", second_factor::form).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("email_link", mail::email_link).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("register", mail::register).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("forgot", mail::forgot).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("verify", verify::form).form().open_to(OpenTo::MaybeSignedIn),
 
     endpoint!("apps", launcher::page),
     endpoint!("account", account::page).form(),
@@ -86,18 +86,18 @@ static ENDPOINTS: &[Endpoint] = &[
     console!("console/events", console::events::list),
 
     // The handler answers another origin with a page that asks first.
-    endpoint!("sign_out", sign_out::sign_out).form().caller(Caller::MaybeSignedInWithoutRefresh).origins(Origins::Any).on_every_host(),
-    endpoint!("signed_out", sign_out::signed_out).caller(Caller::MaybeSignedInWithoutRefresh),
+    endpoint!("sign_out", sign_out::sign_out).form().open_to(OpenTo::MaybeSignedInWithoutRefresh).origins(Origins::Any).on_every_host(),
+    endpoint!("signed_out", sign_out::signed_out).open_to(OpenTo::MaybeSignedInWithoutRefresh),
     // The signed logout token is the credential, and no cookie is read.
-    endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).caller(Caller::Anyone).origins(Origins::Any).on_every_host(),
+    endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).open_to(OpenTo::Anyone).origins(Origins::Any).on_every_host(),
 
     // The provider loads this in a frame, where no cookie is sent. Knowing the `sid` is the credential.
-    endpoint!(Path::Below("frontchannel_logout"), sign_out::frontchannel).caller(Caller::Anyone).on_every_host(),
+    endpoint!(Path::Below("frontchannel_logout"), sign_out::frontchannel).open_to(OpenTo::Anyone).on_every_host(),
 
-    endpoint!("userinfo", status::userinfo).caller(Caller::AnyCredential).json_only().on_every_host(),
-    endpoint!("jwks.json", status::jwks).caller(Caller::Anyone).on_every_host(),
-    endpoint!("healthz", status::healthz).methods(Methods::Probe).caller(Caller::Anyone).on_every_host(),
-    endpoint!("readyz", status::readyz).methods(Methods::Probe).caller(Caller::Anyone).on_every_host(),
+    endpoint!("userinfo", status::userinfo).open_to(OpenTo::AnyCredential).json_only().on_every_host(),
+    endpoint!("jwks.json", status::jwks).open_to(OpenTo::Anyone).on_every_host(),
+    endpoint!("healthz", status::healthz).methods(Methods::Probe).open_to(OpenTo::Anyone).on_every_host(),
+    endpoint!("readyz", status::readyz).methods(Methods::Probe).open_to(OpenTo::Anyone).on_every_host(),
 ];
 
 fn has_tokens(config: &Config) -> bool {

@@ -7,12 +7,12 @@ use http::StatusCode;
 use super::gate::{Passage, lacking_for_rule, pass_to_make_grant};
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
-use crate::accounts::plain_text;
 use crate::admission::Restrictions;
 use crate::grants::{CreateError, Grant, Kind, Listed, MAX_PER_USER, NewGrant, Status};
 use crate::humanize::{duration_in_words, time_ago};
 use crate::pages::Notice;
 use crate::pages::grants::{AppChoice, GrantRow, LifetimeChoice, NewToken, TokenMade};
+use crate::people::accounts::plain_text;
 use crate::policy::{self, Assurance};
 use crate::request::{Fault, HostPattern, Reply};
 use crate::secret::Secret;
@@ -93,7 +93,7 @@ pub async fn create(
                 Kind::Mcp => "An app that you approved",
             }
         );
-        request.services.letters.tell(&owner.account, &sentence);
+        request.services.notifications.tell(&owner.account, &sentence);
     }
     Ok((grant, secret))
 }

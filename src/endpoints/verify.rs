@@ -4,10 +4,11 @@ use super::complete::{ask_for_second_factor, complete_reset, complete_sign_in};
 use super::mail::endpoint_of;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use crate::accounts::plain_text;
-use crate::authn::{BY_CODE, BY_LINK, Challenge, ChallengeError, Limit, Purpose, Reset};
+use crate::attempt_limits::Limit;
+use crate::authn::{BY_CODE, BY_LINK, Challenge, ChallengeError, Purpose, Reset};
 use crate::humanize::duration_in_words;
 use crate::pages::{Notice, Verify};
+use crate::people::accounts::plain_text;
 use crate::request::{Fault, Reply};
 use crate::telemetry::SecurityEvent;
 

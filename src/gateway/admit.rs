@@ -14,7 +14,7 @@ use crate::proxy::ForwardedIdentity;
 use crate::request::{Fault, RequestInfo};
 use crate::telemetry::DecisionLabel;
 
-pub enum Outcome<'g> {
+pub enum AdmissionOutcome<'g> {
     /// With the principal that the app is told about.
     Admitted(Permit<'g>, Option<Principal>),
     Refused(Refusal<'g>),
@@ -25,7 +25,7 @@ pub enum Refusal<'g> {
     /// By this rule, or for lack of a route.
     Deny(Option<&'g Rule>, Option<Principal>),
     /// The caller has to be known, and could not be identified or must not count.
-    Obstacle(Box<Fault>),
+    IdentifyError(Box<Fault>),
 }
 
 impl Gateway {
@@ -37,7 +37,7 @@ impl Gateway {
         info: &RequestInfo,
         now: Time,
         context: &mut RequestContext<'g>,
-    ) -> Result<Outcome<'g>, Fault> {
+    ) -> Result<AdmissionOutcome<'g>, Fault> {
         let (services, headers) = (&self.services, &mut head.headers);
         let identified =
             services.authenticator.identify(headers, &access.host, now).await.map_err(Box::new);
@@ -97,7 +97,7 @@ impl Gateway {
         info: &RequestInfo,
         now: Time,
         context: &mut RequestContext<'g>,
-    ) -> Result<Outcome<'g>, Fault> {
+    ) -> Result<AdmissionOutcome<'g>, Fault> {
         let (principal, failure) = match identified {
             Ok(principal) => (principal, None),
             Err(fault) => (None, Some(fault)),
@@ -106,15 +106,24 @@ impl Gateway {
             None => Ok(principal.as_ref().map(|principal| credential_of(principal, now))),
             Some(fault) => Err(fault),
         };
-        let Admission { route, mcp, limited, decision, is_identified, obstacle } =
-            self.services.admission.admit(access, credential)?;
+        let Admission {
+            route,
+            mcp,
+            limited,
+            decision,
+            is_identified,
+            identify_error,
+            transport_error,
+        } = self.services.admission.admit(access, credential)?;
         context.routed(route, mcp);
         if let Some(route) = mcp {
-            let sent_bad_token = obstacle.is_some()
+            let sent_bad_token = identify_error.is_some()
                 || principal.is_none() && head.headers.contains_key(header::AUTHORIZATION);
             context.challenge = self.mcp_challenge(route, head, info, sent_bad_token);
-            self.check_mcp_head(route, head, info)
-                .inspect_err(|_| context.decision = DecisionLabel::Deny)?;
+            if let Some(fault) = transport_error {
+                context.decision = DecisionLabel::Deny;
+                return Err(*fault);
+            }
         }
 
         let principal = if is_identified { principal } else { None };
@@ -124,16 +133,16 @@ impl Gateway {
                     self.count(&limited, principal.as_ref(), info, now, context)?;
                 }
                 context.decision = DecisionLabel::Allow;
-                Ok(Outcome::Admitted(permit, principal))
+                Ok(AdmissionOutcome::Admitted(permit, principal))
             }
             Decision::Deny(rule) => {
                 context.decision = DecisionLabel::Deny;
                 context.rule = rule.map(|rule| rule.name.as_str());
-                Ok(Outcome::Refused(Refusal::Deny(rule, principal)))
+                Ok(AdmissionOutcome::Refused(Refusal::Deny(rule, principal)))
             }
             Decision::SignIn(rule) => {
                 context.rule = Some(&rule.name);
-                context.decision = match obstacle.as_ref().map(|fault| fault.status) {
+                context.decision = match identify_error.as_ref().map(|fault| fault.status) {
                     None | Some(StatusCode::UNAUTHORIZED) => DecisionLabel::Login,
                     Some(StatusCode::FORBIDDEN) => DecisionLabel::Deny,
                     Some(_) => DecisionLabel::Error,
@@ -141,7 +150,9 @@ impl Gateway {
                 if mcp.is_none() {
                     context.challenge = self.basic_challenge(head);
                 }
-                Ok(Outcome::Refused(obstacle.map_or(Refusal::SignIn, Refusal::Obstacle)))
+                Ok(AdmissionOutcome::Refused(
+                    identify_error.map_or(Refusal::SignIn, Refusal::IdentifyError),
+                ))
             }
         }
     }

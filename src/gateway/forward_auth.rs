@@ -5,9 +5,8 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, header};
 
 use super::Gateway;
-use super::admit::{Outcome, forwarded_identity};
+use super::admit::{AdmissionOutcome, forwarded_identity};
 use super::context::RequestContext;
-use crate::admission::AccessRequest;
 use crate::config::Front;
 use crate::pages;
 use crate::request::{
@@ -71,21 +70,23 @@ impl Gateway {
         self.refuse_what_would_get_through(&head, &info)?;
 
         let has_body = check_has_body || announces_body(&check.headers);
-        let (access, now) =
-            (AccessRequest::new(&head, &info, has_body)?, self.services.clock.now());
+        let access = self.services.admission.read(&head, &info, has_body)?;
+        let now = self.services.clock.now();
         match self.identify_and_admit(&access, &mut head, &info, now, context).await? {
-            Outcome::Refused(refusal) => Ok(with_full_location(
+            AdmissionOutcome::Refused(refusal) => Ok(with_full_location(
                 self.refuse(refusal, &access, &head, &info, context).await?,
                 &info,
             )),
             // The limit that refused the first check has had room since.
-            Outcome::Admitted(permit, _) if asks_again && permit.route().rate_limit.is_some() => {
+            AdmissionOutcome::Admitted(permit, _)
+                if asks_again && permit.route().rate_limit.is_some() =>
+            {
                 Err(Fault::rate_limited(std::time::Duration::ZERO))
             }
-            Outcome::Admitted(..) if asks_again => {
+            AdmissionOutcome::Admitted(..) if asks_again => {
                 Err(Fault::unavailable("nginx asked for the refusal of a request that is allowed"))
             }
-            Outcome::Admitted(permit, principal) => {
+            AdmissionOutcome::Admitted(permit, principal) => {
                 let identity =
                     principal.as_ref().map(|principal| forwarded_identity(principal, now));
                 let mut for_app = head.headers;

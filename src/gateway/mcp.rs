@@ -1,4 +1,4 @@
-//! The further steps of a request to an MCP server: its origin, its message, the rules for the
+//! The further steps of a request to an MCP server: its message, the rules for the
 //! tool that it calls, and the list of tools in the answer.
 
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::{HeaderValue, header};
 use hyper::body::Incoming;
 
-use super::admit::{Outcome, Refusal};
+use super::admit::{AdmissionOutcome, Refusal};
 use super::context::RequestContext;
 use super::streams::Admitted;
 use super::{Gateway, Served};
@@ -16,7 +16,7 @@ use crate::config::Route;
 use crate::mcp::{Message, filter_tool_lists};
 
 use crate::proxy::{ClientBody, check_framing};
-use crate::request::{Fault, RequestInfo, is_upgrade, read_body, stated_origin};
+use crate::request::{Fault, RequestInfo, is_upgrade, read_body};
 use crate::session::{AccessError, Usage};
 use crate::telemetry::DecisionLabel;
 
@@ -25,34 +25,6 @@ const MAX_MESSAGE_BYTES: u64 = 4 * 1024 * 1024;
 const MESSAGE_DEADLINE: Duration = Duration::from_secs(30);
 
 impl Gateway {
-    /// What the transport demands of every request, also under forward-auth.
-    pub(super) fn check_mcp_head(
-        &self,
-        route: &Route,
-        head: &Parts,
-        info: &RequestInfo,
-    ) -> Result<(), Fault> {
-        // After DNS rebinding, a foreign page's Origin equals the Host, so that is not enough.
-        let is_allowed = |origin| {
-            info.is_at(&origin) && self.config.is_own_host(&origin.host)
-                || origin == self.config.public_url
-                || self.config.trusted_origins.contains(&origin)
-        };
-        if head.headers.contains_key(header::ORIGIN)
-            && !route.cross_origin
-            && !stated_origin(&head.headers).is_some_and(is_allowed)
-        {
-            return Err(Fault::cross_origin());
-        }
-        let query = head.uri.query().unwrap_or_default();
-        if url::form_urlencoded::parse(query.as_bytes()).any(|(name, _)| name == "access_token") {
-            return Err(Fault::bad_token(
-                "Send the token in the Authorization header, and not in the address.",
-            ));
-        }
-        Ok(())
-    }
-
     /// For a request that the rules for paths have admitted.
     pub(super) async fn forward_to_mcp_server<'g>(
         self: &'g Arc<Self>,
@@ -100,14 +72,14 @@ impl Gateway {
         };
         let permit =
             match self.admit(&admitted.access, principal, &head, info, admitted.at, context)? {
-                Outcome::Admitted(permit, principal) => {
+                AdmissionOutcome::Admitted(permit, principal) => {
                     admitted.principal = principal;
                     permit
                 }
-                Outcome::Refused(Refusal::Deny(rule, _)) => {
+                AdmissionOutcome::Refused(Refusal::Deny(rule, _)) => {
                     return Ok(Served::Own(message.forbidden(rule.map(|rule| &*rule.name))));
                 }
-                Outcome::Refused(refusal) => {
+                AdmissionOutcome::Refused(refusal) => {
                     return self
                         .refuse(refusal, &admitted.access, &head, info, context)
                         .await

@@ -20,10 +20,9 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, header};
 use hyper::body::{Body as _, Incoming};
 
-use crate::admission::AccessRequest;
 use crate::background_tasks;
 use crate::config::Config;
-use crate::endpoints::{self, EndpointRequest, Handler, Services};
+use crate::endpoints::{self, EndpointRequest, Handler};
 use crate::pages::{self, PageContext};
 use crate::policy::Permit;
 use crate::proxy::{Body, ClientBody, Proxy, add_slash_to_bare_prefix};
@@ -31,8 +30,9 @@ use crate::request::{
     Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, is_program, lacks_host,
     traceparent,
 };
+use crate::services::Services;
 use crate::telemetry::{DecisionLabel, trace};
-use admit::{Outcome, forwarded_identity};
+use admit::{AdmissionOutcome, forwarded_identity};
 use context::RequestContext;
 use state::State;
 use streams::Admitted;
@@ -122,10 +122,10 @@ impl Gateway {
                 .map(Served::Own);
         }
 
-        let (access, now) =
-            (AccessRequest::new(&head, &info, !body.is_end_stream())?, self.services.clock.now());
+        let access = self.services.admission.read(&head, &info, !body.is_end_stream())?;
+        let now = self.services.clock.now();
         match self.identify_and_admit(&access, &mut head, &info, now, context).await? {
-            Outcome::Admitted(permit, principal) => {
+            AdmissionOutcome::Admitted(permit, principal) => {
                 if context.page.is_some()
                     && let Some(location) =
                         add_slash_to_bare_prefix(&head, &permit.route().forwarding)
@@ -149,7 +149,7 @@ impl Gateway {
                 let request = (head, ClientBody::Streamed(body));
                 self.forward(permit, &admitted, request, &info, context).await.map(Served::App)
             }
-            Outcome::Refused(refusal) => {
+            AdmissionOutcome::Refused(refusal) => {
                 Box::pin(self.refuse(refusal, &access, &head, &info, context))
                     .await
                     .map(Served::Own)

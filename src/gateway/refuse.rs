@@ -46,12 +46,12 @@ impl Gateway {
         };
         request(None).remember_long_urls().await;
         match refusal {
-            Refusal::Obstacle(fault) if fault.sign_in.is_some() => {
+            Refusal::IdentifyError(fault) if fault.sign_in.is_some() => {
                 // The new sign-in leads back to this page.
                 let request = request(None);
                 Err(fault.offer_sign_in(request.sign_in_url(&request.here(), true)))
             }
-            Refusal::Obstacle(fault) => Err(*fault),
+            Refusal::IdentifyError(fault) => Err(*fault),
             Refusal::SignIn if is_page && !self.config.providers.is_empty() => {
                 require_sign_in(&request(None)).await
             }

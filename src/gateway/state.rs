@@ -9,12 +9,12 @@ use super::Gateway;
 use super::rate_limits::RateLimits;
 use crate::telemetry::trace::Tracing;
 
-use crate::accounts::{Accounts, TotpKeys};
 use crate::authn::oauth::Providers;
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::endpoints::{Services, Storage};
+use crate::people::accounts::{Accounts, TotpKeys};
 use crate::proxy::Proxy;
+use crate::services::{Services, Storage};
 
 /// What the gateways of one process share, whichever config each has.
 pub struct State {

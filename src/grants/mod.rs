@@ -7,6 +7,7 @@
 //! | exchange a code or a refresh token | `exchange.rs` |
 //! | validate the token of a request | `validate.rs` |
 
+pub mod authorization_server;
 mod exchange;
 mod record;
 mod records;

@@ -8,7 +8,7 @@ use super::record::Grant;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::seal::Sealer;
-use crate::session::Scope;
+use crate::session::SessionScope;
 use crate::store::{Store, StoreError};
 
 const ALL: &str = "grants";
@@ -33,7 +33,7 @@ fn record_name(id: &str) -> String {
 }
 
 fn set_of(user: &str) -> String {
-    format!("grants:{}", Scope::User(user).name())
+    format!("grants:{}", SessionScope::User(user).name())
 }
 
 impl Records {

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::grants::GrantRow;
-use super::view::{Page, pages};
+use super::page::{Page, pages};
 
 pages! {
     Users<'_> => "console_users.html",

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::view::{Page, pages};
+use super::page::{Page, pages};
 use crate::grants::Kind;
 
 pages! {

@@ -3,6 +3,7 @@
 pub mod console;
 mod context;
 pub mod grants;
+mod page;
 mod style;
 mod view;
 
@@ -18,6 +19,7 @@ use sha2::{Digest, Sha256};
 use crate::config::{Branding, Config};
 use crate::request::{Fault, Reply};
 pub use context::{NOTICE_COOKIE, Notice, PageContext, THEME_COOKIE, Theme};
+pub use page::Page;
 pub use view::*;
 
 /// Pairs each file name with the file, from `templates/` beside the caller.

@@ -2,21 +2,8 @@
 
 use serde::Serialize;
 
+use super::page::{Page, pages};
 use crate::config::AppName;
-
-pub trait Page: Serialize {
-    const TEMPLATE: &'static str;
-}
-
-macro_rules! pages {
-    ($($page:ty => $template:literal,)*) => {$(
-        impl Page for $page {
-            const TEMPLATE: &'static str = $template;
-        }
-    )*};
-}
-
-pub(super) use pages;
 
 pages! {
     Account<'_> => "account.html",
@@ -243,7 +230,7 @@ pub struct Account<'a> {
     pub groups: &'a [String],
     pub roles: Vec<&'a str>,
     /// `None` with cookie sessions, which cannot be listed.
-    pub sessions: Option<Vec<SessionRow>>,
+    pub sessions: Option<Vec<OwnSessionRow>>,
     /// `None` unless the config has `tokens` or an `mcp` route.
     pub grants: Option<Vec<super::grants::GrantRow>>,
     pub may_make_token: bool,
@@ -279,7 +266,7 @@ pub struct LinkRow<'a> {
 }
 
 #[derive(Serialize)]
-pub struct SessionRow {
+pub struct OwnSessionRow {
     pub id: String,
     pub browser: String,
     pub address: Option<String>,

@@ -10,7 +10,8 @@ use super::forwarded_identity::ForwardedIdentity;
 use crate::config::{Config, SigningKey};
 use crate::request::RequestInfo;
 
-use crate::session::{Assertion, derive_key};
+use crate::seal::derive_key;
+use crate::session::Assertion;
 
 /// For how many origins an identity's assertions are kept.
 const KEPT: usize = 8;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::header_cache::HeaderCache;
 use super::opened::{AccountIdentity, OpenedSession};
 use super::validate::AccessError;
-use crate::accounts::Accounts;
 use crate::identity::Identity;
+use crate::people::accounts::Accounts;
 
 const ENDED: AccessError = AccessError::Ended("its account has ended it");
 

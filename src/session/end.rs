@@ -8,7 +8,7 @@ use http::HeaderMap;
 use super::Sessions;
 use super::backend::ticket_in;
 use super::opened::{OpenedSession, key_of};
-use super::record::{Scope, Session};
+use super::record::{Session, SessionScope};
 use crate::store::StoreError;
 
 /// How long a session outlives the same user's next sign-in in that browser. Another tab may still
@@ -42,7 +42,7 @@ impl Sessions {
     /// their number, which for cookie sessions is not known and given as zero.
     pub async fn end_scope(
         &self,
-        scope: Scope<'_>,
+        scope: SessionScope<'_>,
         spare: Option<&str>,
     ) -> Result<usize, StoreError> {
         self.backend.end_scope(&scope.name(), spare).await
@@ -50,7 +50,7 @@ impl Sessions {
 
     /// Like [`Self::end_scope`], for a scope that anyone may have made up. Returns false if it
     /// is known to have no sessions.
-    pub async fn end_unverified_scope(&self, scope: Scope<'_>) -> Result<bool, StoreError> {
+    pub async fn end_unverified_scope(&self, scope: SessionScope<'_>) -> Result<bool, StoreError> {
         let name = scope.name();
         if !self.backend.should_end_unverified(&name).await? {
             return Ok(false);

@@ -10,7 +10,7 @@ use super::active::ActiveSession;
 use super::cookies::TooLarge;
 use super::device::Device;
 use super::opened::key_of;
-use super::record::{Scope, Session};
+use super::record::{Session, SessionScope};
 use super::validate::Usage;
 use crate::request::Fault;
 use crate::secret::{Secret, random_text};
@@ -52,7 +52,7 @@ impl Sessions {
             Session { seen: self.clock.now(), adopted: false, ..active.record().clone() };
         change(&mut session);
         let (key, lines) = self.issue(&session, request).await?;
-        self.end_scope(Scope::User(active.user()), Some(&key)).await?;
+        self.end_scope(SessionScope::User(active.user()), Some(&key)).await?;
         Ok(lines)
     }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 
 use super::header_cache::HeaderCache;
+use super::hosts::hands_over_to;
 use super::kept_claims::ClaimGaps;
 use super::record::Session;
 use crate::clock::Time;
@@ -93,12 +94,12 @@ impl OpenedSession {
         backing: Backing,
     ) -> Arc<Self> {
         let claim_gaps = record.provider(config).map_or_else(ClaimGaps::default, |provider| {
-            let kept = record.grant.as_ref().and_then(|tokens| tokens.kept.as_ref());
+            let kept = record.provider_tokens.as_ref().and_then(|tokens| tokens.kept.as_ref());
             ClaimGaps::between(config, provider, kept, &record.identity.claims)
         });
         Arc::new(Self {
             is_configured: record.is_configured(config)
-                && backing.only_on().is_none_or(|host| config.hands_over_to(host)),
+                && backing.only_on().is_none_or(|host| hands_over_to(config, host)),
             claim_gaps,
             key: key_of(&ticket),
             user: record.identity.user(),

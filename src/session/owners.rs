@@ -5,7 +5,7 @@
 //! of their latest sign-in or refresh are kept, for as long as a session lasts.
 
 use super::opened::{Backing, InStore, OpenedSession};
-use super::record::{ProviderTokens, Scope, Session};
+use super::record::{ProviderTokens, Session, SessionScope};
 use super::{AccessError, ActiveSession, RefreshOutcome, Sealer, Sessions, account};
 use crate::clock::Time;
 use crate::identity::Identity;
@@ -20,7 +20,7 @@ pub enum Standing {
 }
 
 fn name_of(user: &str) -> String {
-    format!("latest:{}", Scope::User(user).name())
+    format!("latest:{}", SessionScope::User(user).name())
 }
 
 impl Sessions {
@@ -180,9 +180,13 @@ impl Sessions {
 
 /// A provider's tokens belong to the browser's session, which alone may spend or pass them on.
 fn without_tokens(session: &Session) -> Session {
-    let grant =
-        session.grant.clone().map(|ProviderTokens { provider, fingerprint, kept, .. }| {
-            ProviderTokens { provider, fingerprint, kept, ..ProviderTokens::default() }
-        });
-    Session { grant, device: None, ..session.clone() }
+    let grant = session.provider_tokens.clone().map(
+        |ProviderTokens { provider, fingerprint, kept, .. }| ProviderTokens {
+            provider,
+            fingerprint,
+            kept,
+            ..ProviderTokens::default()
+        },
+    );
+    Session { provider_tokens: grant, device: None, ..session.clone() }
 }

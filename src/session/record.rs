@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::device::Device;
 use super::kept_claims::KeptClaims;
-use crate::accounts::AccountBinding;
 use crate::claims::Claims;
 use crate::clock::Time;
 use crate::config::{Config, OAuthConfig, SessionConfig};
 use crate::identity::Identity;
+use crate::people::accounts::AccountBinding;
 use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
 
@@ -28,8 +28,8 @@ pub struct Session {
     /// What the sign-in was asked to prove, whether or not it did.
     #[serde(default, skip_serializing_if = "is_default")]
     pub asked: Assurance,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub grant: Option<ProviderTokens>,
+    #[serde(rename = "grant", default, skip_serializing_if = "is_default")]
+    pub provider_tokens: Option<ProviderTokens>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub account: Option<AccountBinding>,
     /// Kept only in a store, where sessions can be listed.
@@ -88,13 +88,13 @@ pub struct ClaimSources {
 
 /// Sessions that end together.
 #[derive(Clone, Copy)]
-pub enum Scope<'a> {
+pub enum SessionScope<'a> {
     User(&'a str),
     Subject { provider: &'a str, sub: &'a str },
     ProviderSession { provider: &'a str, sid: &'a str },
 }
 
-impl Scope<'_> {
+impl SessionScope<'_> {
     /// Short whatever a provider sends, and safe to use as a store's key.
     pub fn name(self) -> String {
         match self {
@@ -107,7 +107,7 @@ impl Scope<'_> {
 
 impl Session {
     pub fn refresh(&self) -> Option<&Refresh> {
-        self.grant.as_ref()?.refresh.as_ref()
+        self.provider_tokens.as_ref()?.refresh.as_ref()
     }
 
     /// When the session ends if its last activity was at `seen`. The limits of the config in force
@@ -119,7 +119,7 @@ impl Session {
     /// The settings of the OAuth provider that vouches for this session. `None` for a linked
     /// identity, whose account does.
     pub fn provider<'c>(&self, config: &'c Config) -> Option<&'c OAuthConfig> {
-        match (&self.grant, &self.account) {
+        match (&self.provider_tokens, &self.account) {
             (Some(tokens), None) => {
                 config.provider(&tokens.provider)?.oauth().map(|oauth| &**oauth)
             }
@@ -153,7 +153,7 @@ impl Session {
             })
         };
         config.provider(&identity.provider).is_some()
-            && self.grant.as_ref().is_none_or(has_its_issuer)
+            && self.provider_tokens.as_ref().is_none_or(has_its_issuer)
     }
 
     pub fn generation(&self) -> u32 {
@@ -162,10 +162,12 @@ impl Session {
 
     /// The names of the scopes that this session shares with others.
     pub fn shared_scopes(&self) -> Vec<String> {
-        let mut names = vec![Scope::User(&self.identity.user()).name()];
-        if let Some(ProviderTokens { provider, sub, sid, .. }) = &self.grant {
-            names.extend(sub.as_deref().map(|sub| Scope::Subject { provider, sub }.name()));
-            names.extend(sid.as_deref().map(|sid| Scope::ProviderSession { provider, sid }.name()));
+        let mut names = vec![SessionScope::User(&self.identity.user()).name()];
+        if let Some(ProviderTokens { provider, sub, sid, .. }) = &self.provider_tokens {
+            names.extend(sub.as_deref().map(|sub| SessionScope::Subject { provider, sub }.name()));
+            names.extend(
+                sid.as_deref().map(|sid| SessionScope::ProviderSession { provider, sid }.name()),
+            );
         }
         names
     }

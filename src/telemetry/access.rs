@@ -4,7 +4,10 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::line::Line;
-use super::{sink, terminal};
+use super::sink;
+use super::terminal::{self, Colour, name_of, paint, time};
+
+const MAX_PATH_CHARS: usize = 60;
 
 /// What became of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +55,7 @@ pub struct Access<'a> {
 impl Access<'_> {
     pub fn log(&self) {
         if terminal::is_on() {
-            return sink::append(|out| terminal::request_line(out, self));
+            return sink::append(|out| terminal_line(out, self));
         }
         let micros = self.elapsed.as_micros();
         sink::append(|out| {
@@ -73,4 +76,33 @@ impl Access<'_> {
                 .end();
         });
     }
+}
+
+/// The line for a person who reads the log on a terminal.
+fn terminal_line(out: &mut Vec<u8>, access: &Access<'_>) {
+    let colour = match access.status {
+        ..300 => Colour::Green,
+        300..400 => Colour::Cyan,
+        400..500 => Colour::Yellow,
+        _ => Colour::Red,
+    };
+    time(out);
+    paint(out, colour, &format!("{:<5}", access.status));
+    let mut path: String = access.path.chars().take(MAX_PATH_CHARS).collect();
+    path.extend((path.len() < access.path.len()).then_some('…'));
+    let user = access.user.map_or(String::new(), |user| format!(" {}", name_of(user)));
+    let tool = access.tool.map_or(String::new(), |tool| format!(" tool {tool}"));
+    let text = format!(" {} {}{path}{tool}{user} ", access.method, access.host.unwrap_or_default());
+    // Nothing that a client sends may reach the terminal as an escape code.
+    out.extend(text.escape_debug().to_string().bytes());
+    let mut detail = format!("{}ms", access.elapsed.as_millis());
+    if let (DecisionLabel::Deny, Some(rule)) = (access.decision, access.rule) {
+        detail += &format!(" denied by {}", rule.escape_debug());
+    }
+    // The page of a refusal or an error shows this id.
+    if access.status >= 403 && access.decision != DecisionLabel::Allow || access.status >= 500 {
+        detail += &format!(" id {}", access.id.escape_debug());
+    }
+    paint(out, Colour::Dim, &detail);
+    out.push(b'\n');
 }

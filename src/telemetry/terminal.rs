@@ -6,11 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use moka::sync::Cache;
 
-use super::{Access, DecisionLabel};
 use crate::clock::Time;
 use crate::identity::Identity;
-
-const MAX_PATH_CHARS: usize = 60;
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
 /// See no-color.org.
@@ -23,7 +20,7 @@ static NAMES: LazyLock<Cache<String, String>> = LazyLock::new(|| Cache::new(10_0
 
 /// The numbers are those of ANSI escape codes.
 #[derive(Clone, Copy)]
-enum Colour {
+pub enum Colour {
     Dim = 2,
     Red = 31,
     Green = 32,
@@ -64,42 +61,14 @@ pub fn start_line(out: &mut Vec<u8>, level: &str, message: &str) {
     let _ = write!(out, " {message}");
 }
 
-pub fn request_line(out: &mut Vec<u8>, access: &Access<'_>) {
-    let colour = match access.status {
-        ..300 => Colour::Green,
-        300..400 => Colour::Cyan,
-        400..500 => Colour::Yellow,
-        _ => Colour::Red,
-    };
-    time(out);
-    paint(out, colour, &format!("{:<5}", access.status));
-    let mut path: String = access.path.chars().take(MAX_PATH_CHARS).collect();
-    path.extend((path.len() < access.path.len()).then_some('…'));
-    let user = access.user.map_or(String::new(), |user| format!(" {}", name_of(user)));
-    let tool = access.tool.map_or(String::new(), |tool| format!(" tool {tool}"));
-    let text = format!(" {} {}{path}{tool}{user} ", access.method, access.host.unwrap_or_default());
-    // Nothing that a client sends may reach the terminal as an escape code.
-    out.extend(text.escape_debug().to_string().bytes());
-    let mut detail = format!("{}ms", access.elapsed.as_millis());
-    if let (DecisionLabel::Deny, Some(rule)) = (access.decision, access.rule) {
-        detail += &format!(" denied by {}", rule.escape_debug());
-    }
-    // The page of a refusal or an error shows this id.
-    if access.status >= 403 && access.decision != DecisionLabel::Allow || access.status >= 500 {
-        detail += &format!(" id {}", access.id.escape_debug());
-    }
-    paint(out, Colour::Dim, &detail);
-    out.push(b'\n');
-}
-
 /// The time of day, in UTC.
-fn time(out: &mut Vec<u8>) {
+pub fn time(out: &mut Vec<u8>) {
     let stamp = Time::system().to_string();
     paint(out, Colour::Dim, stamp.get(11..19).unwrap_or(&stamp));
     out.push(b' ');
 }
 
-fn paint(out: &mut Vec<u8>, colour: Colour, text: &str) {
+pub fn paint(out: &mut Vec<u8>, colour: Colour, text: &str) {
     // Writing to a vector cannot fail.
     let _ = if *HAS_COLOUR {
         write!(out, "\x1b[{}m{text}\x1b[0m", colour as u8)

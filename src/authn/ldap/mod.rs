@@ -10,8 +10,9 @@ use futures_util::FutureExt;
 use http::StatusCode;
 use tokio::sync::Semaphore;
 
-use super::authentication::{Authentication, AuthnError, Method};
-use super::rate_limit::{Limit, RateLimiter};
+use super::authentication::{Authentication, Method};
+use crate::attempt_limits::AuthnError;
+use crate::attempt_limits::{Limit, RateLimiter};
 use crate::claims::standard_claims;
 use crate::clock::Clock;
 use crate::config::{Config, LdapConfig};
@@ -119,7 +120,7 @@ impl Directory {
                     return RefreshOutcome::Ended("the user's address has changed".into());
                 }
                 session.identity = identity;
-                session.grant = Some(self.tokens(login, generation + 1));
+                session.provider_tokens = Some(self.tokens(login, generation + 1));
                 RefreshOutcome::Renewed(session)
             }
             Ok(None) => RefreshOutcome::Ended("the directory no longer has this user".into()),

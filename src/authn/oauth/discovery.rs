@@ -4,7 +4,8 @@ use serde::Deserialize;
 use url::{Position, Url};
 
 use super::http::Http;
-use super::{Failure, invalid, jwt};
+use super::issuer::check_issuer;
+use super::{Failure, invalid};
 use crate::config::{Endpoints, OAuthConfig, OpenId};
 
 pub struct Metadata {
@@ -43,11 +44,7 @@ pub async fn fetch(http: &Http, config: &OAuthConfig) -> Result<Metadata, Failur
     let (mut document, mut found) = (Document::default(), Endpoints::default());
     if let Some(OpenId { issuer, discovery_url: Some(url), .. }) = &config.openid {
         document = http.get(url, None).await?.json()?;
-        jwt::check_issuer(
-            "the provider's metadata",
-            &document.issuer,
-            std::slice::from_ref(issuer),
-        )?;
+        check_issuer("the provider's metadata", &document.issuer, std::slice::from_ref(issuer))?;
         found = document.endpoints(url);
     }
     let Endpoints { authorize, token, userinfo, jwks, logout, revoke, introspect } =

@@ -1,5 +1,6 @@
 //! Asks the provider about a token that Doorward cannot read itself (RFC 7662).
 
+use super::issuer::check_issuer;
 use super::{Failure, Provider, down, invalid, jwt, text};
 use crate::claims::Claims;
 use crate::clock::Time;
@@ -32,7 +33,7 @@ impl Provider {
             return Err(invalid(format!("{WHAT} is not active")));
         }
         if let Some(issuer) = text(&claims, "iss") {
-            jwt::check_issuer(WHAT, &issuer, &self.openid()?.bearer_issuers)?;
+            check_issuer(WHAT, &issuer, &self.openid()?.bearer_issuers)?;
         }
         let expires = jwt::time(&claims, "exp");
         if expires.is_some_and(|expires| expires + jwt::LEEWAY <= self.clock.now()) {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use super::issuer::check_issuer;
 use super::keys::Presenter;
 use super::{Failure, Provider, entra, invalid, text};
 use crate::claims::{Claims, claim_items};
@@ -111,23 +112,6 @@ impl Provider {
 
 pub fn audiences(claims: &Claims) -> &[Value] {
     claims.get("aud").map_or(&[], claim_items)
-}
-
-pub fn check_issuer(what: &str, given: &str, expected: &[String]) -> Result<(), Failure> {
-    if expected.iter().any(|issuer| issuer == given) {
-        return Ok(());
-    }
-    let by_a_slash =
-        expected.iter().any(|issuer| issuer.trim_end_matches('/') == given.trim_end_matches('/'));
-    let hint = if by_a_slash {
-        "; they differ by a final slash, so copy the first into `issuer`"
-    } else {
-        ""
-    };
-    Err(invalid(format!(
-        "{what} names the issuer `{given:.200}`, not `{}`{hint}",
-        expected.join("` or `")
-    )))
 }
 
 /// A NumericDate (RFC 7519 §2), which may have a fraction.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 use url::Url;
 
+use super::issuer::check_issuer;
 use super::jwt::{self, LEEWAY};
 use super::keys::Presenter;
 use super::{Failure, Provider, down, invalid, text};
@@ -28,7 +29,7 @@ pub struct LogoutToken {
 
 impl Provider {
     /// Revokes the refresh token, and returns the provider's logout page if there is one to visit.
-    pub async fn sign_out(&self, grant: &ProviderTokens, come_back_to: &str) -> Option<Url> {
+    pub async fn sign_out(&self, kept_tokens: &ProviderTokens, come_back_to: &str) -> Option<Url> {
         let late = |_| down("it did not answer in time");
         let warn = |cause: &Failure| tracing::warn!(provider = self.id, %cause, "the provider was not told of a sign-out");
         let metadata = timeout(SIGN_OUT_DEADLINE, self.metadata())
@@ -39,7 +40,7 @@ impl Provider {
             .ok()?;
 
         if let (true, Some(url), Some(refresh)) =
-            (self.config.revoke, &metadata.revoke, &grant.refresh)
+            (self.config.revoke, &metadata.revoke, &kept_tokens.refresh)
         {
             let revoked = timeout(SIGN_OUT_DEADLINE, self.revoke(&metadata, url, &refresh.token))
                 .await
@@ -63,14 +64,16 @@ impl Provider {
         url.query_pairs_mut()
             .append_pair("client_id", &self.config.client_id)
             .append_pair("post_logout_redirect_uri", come_back_to)
-            .extend_pairs(grant.id_token.iter().map(|token| ("id_token_hint", token.expose())));
+            .extend_pairs(
+                kept_tokens.id_token.iter().map(|token| ("id_token_hint", token.expose())),
+            );
         Some(url)
     }
 
     /// Front-Channel Logout 1.0 §2. Entra leaves `iss` out.
     pub fn check_logout_issuer(&self, given: Option<&str>) -> Result<(), Failure> {
         let issuers = &self.openid()?.token_issuers;
-        given.map_or(Ok(()), |given| jwt::check_issuer("the logout request", given, issuers))
+        given.map_or(Ok(()), |given| check_issuer("the logout request", given, issuers))
     }
 
     /// Back-Channel Logout 1.0 §2.6.

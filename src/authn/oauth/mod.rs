@@ -13,6 +13,7 @@ mod failure;
 mod github;
 mod http;
 mod introspection;
+mod issuer;
 mod jwk;
 mod jwt;
 mod keys;
@@ -39,6 +40,7 @@ use documents::Documents;
 use discovery::Metadata;
 pub use failure::Failure;
 use failure::{down, invalid};
+use issuer::check_issuer;
 pub use providers::Providers;
 pub use sign_in::{CallbackError, OAuthSignIn};
 
@@ -112,7 +114,7 @@ impl Provider {
             }
         };
         let sub = text(&id_claims, "sub");
-        let grant = ProviderTokens {
+        let kept_tokens = ProviderTokens {
             provider: self.id.clone(),
             fingerprint: Some(self.config.fingerprint()),
             sid: text(&id_claims, "sid").or_else(|| self.sid_in(callback)),
@@ -122,7 +124,7 @@ impl Provider {
         };
         let (signed_in, mfa) = claims::strength(&self.config, &id_claims, self.clock.now());
         let profile = self
-            .profile(&metadata, tokens.access.as_ref(), grant.sub.as_deref(), id_claims)
+            .profile(&metadata, tokens.access.as_ref(), kept_tokens.sub.as_deref(), id_claims)
             .await?;
 
         let identity = Identity {
@@ -139,9 +141,9 @@ impl Provider {
         if tokens.refresh.is_none() {
             self.warn_of_no_refresh_token();
         }
-        let grant = self.with_tokens(grant, tokens, &metadata, profile.sources);
+        let kept_tokens = self.with_tokens(kept_tokens, tokens, &metadata, profile.sources);
         Ok(Authentication {
-            tokens: Some(grant),
+            tokens: Some(kept_tokens),
             asked: attempt.asked,
             ..Authentication::new(identity, Method::Provider { mfa })
         })
@@ -179,7 +181,7 @@ impl Provider {
             (None, _) => return Ok(()),
         };
         match given {
-            Some(given) => jwt::check_issuer("the callback", given, expected),
+            Some(given) => check_issuer("the callback", given, expected),
             None if metadata.promises_iss => {
                 Err(invalid("the callback lacks the `iss` that the provider promises"))
             }

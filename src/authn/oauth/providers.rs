@@ -38,7 +38,7 @@ impl Providers {
 
     /// The provider that vouches for a session. `None` for a linked identity, whose account does.
     pub fn of(&self, session: &Session) -> Option<&Arc<Provider>> {
-        match (&session.grant, &session.account) {
+        match (&session.provider_tokens, &session.account) {
             (Some(tokens), None) => self.get(&tokens.provider),
             _ => None,
         }

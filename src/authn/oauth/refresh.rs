@@ -13,7 +13,9 @@ use crate::session::{ClaimSources, Outage, ProviderTokens, Refresh, RefreshOutco
 
 impl Provider {
     pub async fn refresh(&self, session: Session) -> RefreshOutcome {
-        let (Some(grant), Some(old)) = (session.grant.clone(), session.refresh().cloned()) else {
+        let (Some(kept_tokens), Some(old)) =
+            (session.provider_tokens.clone(), session.refresh().cloned())
+        else {
             return RefreshOutcome::Renewed(session);
         };
         let redeemed = async {
@@ -29,7 +31,7 @@ impl Provider {
         };
         let kept = if self.config.openid.is_some() && tokens.id.is_none() {
             self.kept_claims.after_partial_refresh(
-                grant.kept.as_ref(),
+                kept_tokens.kept.as_ref(),
                 &session.identity.claims,
                 &self.config,
             )
@@ -43,11 +45,12 @@ impl Provider {
             );
         }
 
-        match self.current_identity(&metadata, &tokens, &session.identity, &grant, &old).await {
+        match self.current_identity(&metadata, &tokens, &session.identity, &kept_tokens, &old).await
+        {
             Ok((identity, sources)) => RefreshOutcome::Renewed(Session {
                 identity,
-                grant: Some(self.with_tokens(
-                    ProviderTokens { kept, ..grant },
+                provider_tokens: Some(self.with_tokens(
+                    ProviderTokens { kept, ..kept_tokens },
                     tokens,
                     &metadata,
                     sources,
@@ -66,8 +69,11 @@ impl Provider {
                     generation: old.generation + 1,
                     ..old
                 };
-                let grant = ProviderTokens { refresh: Some(refresh), ..grant };
-                RefreshOutcome::TokensOnly(Session { grant: Some(grant), ..session }, outage)
+                let kept_tokens = ProviderTokens { refresh: Some(refresh), ..kept_tokens };
+                RefreshOutcome::TokensOnly(
+                    Session { provider_tokens: Some(kept_tokens), ..session },
+                    outage,
+                )
             }
         }
     }
@@ -77,20 +83,21 @@ impl Provider {
         metadata: &Metadata,
         tokens: &Tokens,
         before: &Identity,
-        grant: &ProviderTokens,
+        kept_tokens: &ProviderTokens,
         refresh: &Refresh,
     ) -> Result<(Identity, ClaimSources), Failure> {
         let another_user = || Failure::Declined("the refreshed tokens are for another user".into());
         let base = match (&self.config.openid, &tokens.id) {
             (Some(_), Some(token)) => self.read_id_token(token, None).await?,
-            (Some(_), None) => self.id_token_claims(before, grant, &refresh.sources),
+            (Some(_), None) => self.id_token_claims(before, kept_tokens, &refresh.sources),
             (None, _) => Claims::new(),
         };
-        if text(&base, "sub") != grant.sub {
+        if text(&base, "sub") != kept_tokens.sub {
             return Err(another_user());
         }
-        let profile =
-            self.profile(metadata, tokens.access.as_ref(), grant.sub.as_deref(), base).await?;
+        let profile = self
+            .profile(metadata, tokens.access.as_ref(), kept_tokens.sub.as_deref(), base)
+            .await?;
         // The old ID token may be out of date, or userinfo wrong. Either could let someone in.
         let is_in_doubt = |key: &&String| {
             let mut read = self.config.claims.groups.iter().chain(self.kept_claims.named());
@@ -116,7 +123,7 @@ impl Provider {
     fn id_token_claims(
         &self,
         identity: &Identity,
-        grant: &ProviderTokens,
+        kept_tokens: &ProviderTokens,
         ClaimSources { fetched, from_id_token }: &ClaimSources,
     ) -> Claims {
         let map = &self.config.claims;
@@ -139,14 +146,14 @@ impl Provider {
             !is_fetched(name) || *name == map.email && !is_fetched(map.verified_flag())
         });
         merge_claims(&mut claims, from_id_token.clone());
-        claims.extend(grant.sub.clone().map(|sub| ("sub".into(), sub.into())));
+        claims.extend(kept_tokens.sub.clone().map(|sub| ("sub".into(), sub.into())));
         claims
     }
 
     /// Keeps only the tokens that the config has a use for, and plans the next refresh.
     pub(super) fn with_tokens(
         &self,
-        grant: ProviderTokens,
+        kept_tokens: ProviderTokens,
         tokens: Tokens,
         metadata: &Metadata,
         sources: ClaimSources,
@@ -154,14 +161,14 @@ impl Provider {
         let hint_for_logout = self.config.logout
             && metadata.logout.is_some()
             && !matches!(self.config.flavor, Flavor::Cognito);
-        let generation = grant.refresh.as_ref().map_or(0, |old| old.generation + 1);
+        let generation = kept_tokens.refresh.as_ref().map_or(0, |old| old.generation + 1);
         let span = tokens.lifetime.unwrap_or(Duration::MAX).min(self.config.refresh_interval);
         let now = self.clock.now();
-        let token = tokens.refresh.or(grant.refresh.map(|old| old.token));
+        let token = tokens.refresh.or(kept_tokens.refresh.map(|old| old.token));
         ProviderTokens {
             access_token: if self.keeps_access_token { tokens.access } else { None },
             id_token: if self.keeps_id_token || hint_for_logout {
-                tokens.id.or(grant.id_token)
+                tokens.id.or(kept_tokens.id_token)
             } else {
                 None
             },
@@ -172,7 +179,7 @@ impl Provider {
                 generation,
                 sources,
             }),
-            ..grant
+            ..kept_tokens
         }
     }
 }

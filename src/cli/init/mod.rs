@@ -8,7 +8,7 @@ use std::path::Path;
 
 use clap::ValueEnum;
 
-use super::{ConfigSource, Failed, Outcome, bad_usage, failed, online, print};
+use super::{CommandResult, ConfigSource, Failed, bad_usage, failed, online, print};
 use crate::config::{Config, Vars};
 use crate::request::{Origin, Scheme};
 use crate::secret::random_text;
@@ -70,7 +70,7 @@ enum Kind {
     Okta,
 }
 
-pub fn run(source: &ConfigSource, options: Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: Options) -> CommandResult {
     let beside = |name| source.config.with_file_name(name);
     let mut files = vec![
         (source.config.clone(), String::new()),

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::server::Server;
-use crate::cli::{Failed, Outcome, failed};
+use crate::cli::{CommandResult, Failed, failed};
 use crate::clock::Time;
 use crate::secret::Secret;
 
@@ -78,7 +78,7 @@ impl CredentialFile {
     }
 
     /// The new file is complete before it replaces the old one. It is created with mode 0600.
-    pub fn save(&self) -> Outcome {
+    pub fn save(&self) -> CommandResult {
         let (path, stored) =
             (self.folder.join(FILE_NAME), Stored { version: VERSION, sites: self.sites.clone() });
         let write = || {

@@ -9,9 +9,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use url::Url;
 
-use super::{Failed, Outcome, block_on, failed, print};
-use crate::authorization_server::DEVICE_CODE_GRANT;
+use super::{CommandResult, Failed, block_on, failed, print};
 use crate::clock::Time;
+use crate::grants::authorization_server::DEVICE_CODE_GRANT;
 use crate::secret::Secret;
 use credentials::{Credential, CredentialFile};
 use server::{CallError, Server, issuers_for};
@@ -42,7 +42,7 @@ struct Tokens {
     expires_in: u64,
 }
 
-pub fn login(Options { url }: &Options) -> Outcome {
+pub fn login(Options { url }: &Options) -> CommandResult {
     // If the file cannot be used, that should show before anything is approved.
     drop(CredentialFile::lock()?);
     block_on(async {
@@ -75,7 +75,7 @@ pub fn login(Options { url }: &Options) -> Outcome {
     })
 }
 
-pub fn token(Options { url }: &Options) -> Outcome {
+pub fn token(Options { url }: &Options) -> CommandResult {
     // The lock lasts until the new refresh token is saved, since each works only once.
     let mut file = CredentialFile::lock()?;
     let (issuer, mut current) = signed_in(&file, url)?;
@@ -98,7 +98,7 @@ pub fn token(Options { url }: &Options) -> Outcome {
 }
 
 /// If the site cannot be told, the credential is kept, so that the command can be run again.
-pub fn logout(Options { url }: &Options) -> Outcome {
+pub fn logout(Options { url }: &Options) -> CommandResult {
     let mut file = CredentialFile::lock()?;
     let (issuer, current) = signed_in(&file, url)?;
     block_on(async { Ok(revoke(&current).await?) })?;

@@ -7,9 +7,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::authorization_server::CLI_CLIENT_ID;
 use crate::cli::{Failed, failed};
 use crate::config::SERVER_METADATA;
+use crate::grants::authorization_server::CLI_CLIENT_ID;
 use crate::request::{Origin, Scheme, causes};
 
 /// The part of its metadata that is used. It is stored in the credential file.

@@ -7,7 +7,7 @@ use minijinja::{Environment, UndefinedBehavior};
 use serde::Serialize;
 
 use super::healthcheck::reachable;
-use super::{ConfigSource, Failed, Outcome, failed, print};
+use super::{CommandResult, ConfigSource, Failed, failed, print};
 use crate::config::{Config, Front, RESOURCE_METADATA, SERVER_METADATA};
 use crate::request::{HostPattern, Scheme};
 use crate::session::{Cookies, MAX_PARTS};
@@ -65,7 +65,7 @@ struct Site {
     app: Address,
 }
 
-pub fn run(source: &ConfigSource, options: &Options) -> Outcome {
+pub fn run(source: &ConfigSource, options: &Options) -> CommandResult {
     let config = source.load_to_inspect(|vars| vars.no_secrets = true)?;
     let (name, template) = match options.front {
         Front::Nginx => ("nginx", include_str!("nginx.conf.j2")),

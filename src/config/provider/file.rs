@@ -1,9 +1,10 @@
 //! An entry of `providers` as it is written: the keys of every type of provider.
 
+use std::str::FromStr;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::ldap::{LdapSchema, ServerUrl};
 use crate::config::addresses::AddressesFile;
 use crate::config::checker::Checker;
 use crate::config::values::{Id, SecretSource, Span, WebUrl};
@@ -140,7 +141,7 @@ pub struct ProviderFile {
     pub refuse_common: Option<bool>,
     /// `password`: kinds of character that a password must have. Default: none.
     pub require_classes: Option<List<CharacterClass>>,
-    /// `password`: let accounts have passkeys. Default: `false`.
+    /// `password`, `ldap`: let its users have passkeys. Default: `false`.
     pub passkeys: Option<At<bool>>,
     /// `ldap`: the entry that Doorward searches as. Default: it searches anonymously.
     pub bind_dn: Option<String>,
@@ -209,6 +210,40 @@ pub struct ClaimMapFile {
     pub groups_separator: Option<At<String>>,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum LdapSchema {
+    #[default]
+    Openldap,
+    ActiveDirectory,
+}
+
+/// A provider's `url`.
+pub enum ServerUrl {
+    Web(WebUrl),
+    Ldap(url::Url),
+}
+
+impl FromStr for ServerUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let Some(url) =
+            url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "ldap" | "ldaps"))
+        else {
+            return text.parse().map(Self::Web);
+        };
+        let is_bare = url.username().is_empty()
+            && url.password().is_none()
+            && matches!(&url[url::Position::BeforePath..], "" | "/");
+        if is_bare && url.has_host() {
+            Ok(Self::Ldap(url))
+        } else {
+            Err("expected only a host and a port, like ldaps://ldap.example.com")
+        }
+    }
+}
+
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum CharacterClass {
@@ -242,9 +277,8 @@ impl ProviderFile {
             let applies = match key.as_str() {
                 "id" | "type" | "name" => true,
                 "allow" | "deny" | "lifetime" | "same_browser" => self.r#type == EmailLink,
-                "min_length" | "refuse_common" | "require_classes" | "passkeys" => {
-                    self.r#type == Password
-                }
+                "passkeys" => matches!(self.r#type, Password | Ldap),
+                "min_length" | "refuse_common" | "require_classes" => self.r#type == Password,
                 "bind_dn" | "bind_password" | "base_dn" | "group_base_dn" | "user_filter"
                 | "schema" => self.r#type == Ldap,
                 "url" | "ca" | "refresh_interval" | "outage_grace" if self.r#type == Ldap => true,

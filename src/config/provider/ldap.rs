@@ -1,16 +1,13 @@
 //! A provider with `type: ldap`.
 
-use std::str::FromStr;
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
-use schemars::JsonSchema;
-use serde::Deserialize;
 use url::{Host, Url};
 
-use super::file::ProviderFile;
+use super::file::{LdapSchema, ProviderFile, ServerUrl};
 use crate::config::checker::Checker;
-use crate::config::values::{Span, WebUrl};
+use crate::config::values::Span;
 use crate::config::yaml::Place;
 use crate::secret::{Secret, digest};
 
@@ -29,40 +26,7 @@ pub struct LdapConfig {
     pub schema: LdapSchema,
     pub refresh_interval: Duration,
     pub outage_grace: Duration,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum LdapSchema {
-    #[default]
-    Openldap,
-    ActiveDirectory,
-}
-
-/// A provider's `url`.
-pub enum ServerUrl {
-    Web(WebUrl),
-    Ldap(Url),
-}
-
-impl FromStr for ServerUrl {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let Some(url) =
-            Url::parse(text).ok().filter(|url| matches!(url.scheme(), "ldap" | "ldaps"))
-        else {
-            return text.parse().map(Self::Web);
-        };
-        let is_bare = url.username().is_empty()
-            && url.password().is_none()
-            && matches!(&url[url::Position::BeforePath..], "" | "/");
-        if is_bare && url.has_host() {
-            Ok(Self::Ldap(url))
-        } else {
-            Err("expected only a host and a port, like ldaps://ldap.example.com")
-        }
-    }
+    pub passkeys: bool,
 }
 
 impl LdapConfig {
@@ -99,6 +63,7 @@ impl LdapConfig {
                 .map_or(schema.user_filter().into(), |filter| filter.value.clone()),
             refresh_interval: Span::or_secs(file.refresh_interval, 300),
             outage_grace: Span::or_secs(file.outage_grace, 900),
+            passkeys: file.passkeys.is_some_and(|on| on.value),
             url,
             base_dn,
             schema,

@@ -12,8 +12,8 @@ use super::api_keys::API_KEY_PROVIDER;
 use super::checker::Checker;
 use super::yaml::{At, Parsed, Place};
 use file::Type;
-pub use file::{AssertionAudience, CharacterClass, ProviderFile};
-pub use ldap::{LdapConfig, LdapSchema};
+pub use file::{AssertionAudience, CharacterClass, LdapSchema, ProviderFile};
+pub use ldap::LdapConfig;
 pub use local::{EmailLinkConfig, PasswordRules};
 pub use oauth::{ClientAuth, OAuthConfig, Site};
 pub use protocol::{Endpoints, Flavor, OpenId};
@@ -107,21 +107,14 @@ fn check_provider(
                     "passwords need a database; add `accounts: { database: sqlite:doorward.db }`",
                 );
             }
-            let origin = site.public_url;
-            let has_name =
-                origin.host.parse::<std::net::IpAddr>().is_err() && !origin.host.starts_with('[');
-            let is_secure = origin.scheme == crate::request::Scheme::Https || origin.is_loopback();
-            if let Some(passkeys) =
-                file.passkeys.as_ref().filter(|on| on.value && !(has_name && is_secure))
-            {
-                checker.error(passkeys.place, "browsers offer passkeys only on a host name under https, or on localhost; change `public_url`");
-            }
+            check_passkeys(&file, site, checker);
             (Some("password"), ProviderKind::Password(PasswordRules::check(file, checker)))
         }
         Type::Ldap => {
+            check_passkeys(&file, site, checker);
             (Some("directory"), ProviderKind::Ldap(LdapConfig::check(file, place, checker)?.into()))
         }
-        _ if matches!(file.url, Some(Parsed(ldap::ServerUrl::Ldap(_)))) => {
+        _ if matches!(file.url, Some(Parsed(file::ServerUrl::Ldap(_)))) => {
             checker.error(place, "expected a `url` that starts with https:// or http://");
             return None;
         }
@@ -140,4 +133,21 @@ fn check_provider(
         id,
         kind,
     })
+}
+
+fn check_passkeys(file: &ProviderFile, site: &Site<'_>, checker: &mut Checker) {
+    let Some(passkeys) = file.passkeys.as_ref().filter(|on| on.value) else { return };
+    let origin = site.public_url;
+    let has_name =
+        origin.host.parse::<std::net::IpAddr>().is_err() && !origin.host.starts_with('[');
+    let is_secure = origin.scheme == crate::request::Scheme::Https || origin.is_loopback();
+    if !(has_name && is_secure) {
+        checker.error(passkeys.place, "browsers offer passkeys only on a host name under https, or on localhost; change `public_url`");
+    }
+    if !site.has_accounts && !file.is_password() {
+        checker.error(
+            passkeys.place,
+            "passkeys need a database; add `accounts: { database: sqlite:doorward.db }`",
+        );
+    }
 }

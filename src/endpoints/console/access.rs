@@ -1,11 +1,12 @@
 //! "Can this person open this URL, and why?", answered as `doorward explain` does.
 
 use super::Console;
+use crate::admission::DryRun;
 use crate::config::{Case, Expect};
-use crate::dry_run::DryRun;
 use crate::identity::Identity;
 use crate::pages::console::{Access, Verdict};
 use crate::request::{Fault, Reply};
+use crate::session::why_no_sign_in;
 
 /// `console/access?user=&url=&method=&from=&tool=`.
 pub async fn ask(console: Console<'_>) -> Result<Reply, Fault> {
@@ -90,8 +91,7 @@ impl Console<'_> {
         )?;
         dry_run.identity = identity;
         let (decision, why) = dry_run.outcome(config, admission);
-        let no_sign_in = config
-            .why_no_sign_in(&dry_run.info.host.name())
+        let no_sign_in = why_no_sign_in(config, &dry_run.info.host.name())
             .filter(|_| dry_run.identity.is_some() || decision == Expect::Login);
         Ok(Verdict {
             decision: decision.to_string(),

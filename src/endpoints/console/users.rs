@@ -1,12 +1,12 @@
 //! Finding, inviting and changing users.
 
 use super::{Console, PAGE_SIZE};
-use crate::accounts::{Account, plain_text};
 use crate::administration::{ChangeError, WithLink};
 use crate::endpoints::request::EndpointRequest;
 use crate::humanize::time_ago;
 use crate::identity::Email;
 use crate::pages::console::{LinkMade, UserPage, UserRow, Users};
+use crate::people::accounts::{Account, plain_text};
 use crate::request::{Fault, Reply};
 
 /// `console?q=&after=`, and the form that invites.
@@ -126,7 +126,7 @@ impl Console<'_> {
     fn show_link(&self, (account, link): WithLink) -> Result<Reply, Fault> {
         let user = self.administration.user(&account);
         let Some(link) = link else { return Ok(self.done(&user)) };
-        let is_mailed = self.administration.letters.can_reach(&account);
+        let is_mailed = self.administration.notifications.can_reach(&account);
         self.show(&LinkMade {
             login: account.login(),
             link: link.expose(),

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::admission::Restrictions;
-use crate::authorization_server::{Client, is_local};
 use crate::config::Resource;
 use crate::endpoints::gate::{lacking, pass_to_make_grant};
 use crate::endpoints::request::EndpointRequest;
 use crate::endpoints::tokens;
+use crate::grants::authorization_server::{Client, is_local};
 use crate::grants::{CodeBinding, Kind, NewGrant};
 use crate::humanize::duration_in_words;
 use crate::pages::grants::{ClientMistake, Consent};

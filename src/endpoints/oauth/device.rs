@@ -6,10 +6,10 @@ use http::StatusCode;
 use serde_json::json;
 
 use crate::admission::Restrictions;
-use crate::authn::{AuthnError, Limit};
-use crate::authorization_server::{CLI_CLIENT_ID, POLL_INTERVAL, UserCode};
+use crate::attempt_limits::{AuthnError, Limit};
 use crate::endpoints::request::EndpointRequest;
 use crate::endpoints::tokens;
+use crate::grants::authorization_server::{CLI_CLIENT_ID, POLL_INTERVAL, UserCode};
 use crate::grants::{CodeBinding, Kind, NewGrant};
 use crate::humanize::{duration_in_words, time_ago};
 use crate::pages;

@@ -3,8 +3,8 @@
 use http::StatusCode;
 use serde_json::json;
 
-use crate::authorization_server::{Client, ClientMetadata, DEVICE_CODE_GRANT};
 use crate::endpoints::request::EndpointRequest;
+use crate::grants::authorization_server::{Client, ClientMetadata, DEVICE_CODE_GRANT};
 use crate::pages;
 use crate::request::{Fault, Reply};
 

@@ -3,9 +3,9 @@
 use http::StatusCode;
 use serde_json::json;
 
-use crate::authorization_server::DEVICE_CODE_GRANT;
 use crate::config::Resource;
 use crate::endpoints::request::EndpointRequest;
+use crate::grants::authorization_server::DEVICE_CODE_GRANT;
 use crate::grants::{ExchangeError, GrantError, Redemption};
 use crate::pages;
 use crate::request::{Fault, Reply};

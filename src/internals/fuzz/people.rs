@@ -8,12 +8,12 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::header_lines;
-use crate::accounts::plain_text;
 use crate::clock::Time;
 use crate::config::{Config, LdapConfig};
 use crate::endpoints::ReturnTo;
 use crate::identity::Email;
 use crate::internals::{CookieSessions, decider};
+use crate::people::accounts::plain_text;
 use crate::request::{Params, Peer, RequestInfo, Scheme, with_query};
 use crate::seal::Sealer;
 use crate::secret::Secret;

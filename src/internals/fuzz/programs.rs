@@ -14,7 +14,7 @@ use url::Url;
 
 use super::header_lines;
 use crate::authn::take_token;
-use crate::authorization_server::{Client, ClientMetadata, UserCode};
+use crate::grants::authorization_server::{Client, ClientMetadata, UserCode};
 use crate::grants::{Token, looks_like_token};
 use crate::mcp::{Message, filter_tool_lists};
 use crate::proxy::{Body, BodyError};

@@ -12,7 +12,7 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::seal::{Opened, Sealer};
 use crate::session::SessionPage;
-use crate::session::record::{Scope, Session};
+use crate::session::record::{Session, SessionScope};
 use crate::session::revocations::RevocationList;
 use crate::store::{Store, StoreError};
 
@@ -75,7 +75,7 @@ impl Records {
             self.store.add_member(&set, (key, session.expires.since(self.clock.now()))).await?;
         }
         self.write(key, None, session).await?;
-        let of_user = set_name(&Scope::User(&session.identity.user()).name());
+        let of_user = set_name(&SessionScope::User(&session.identity.user()).name());
         let own = self.store.members(&of_user).await?;
         for oldest in &own[..own.len().saturating_sub(MAX_PER_USER)] {
             self.delete(oldest).await?;
@@ -164,7 +164,7 @@ impl Records {
     }
 
     pub async fn list(&self, user: Option<&str>) -> Result<Vec<(String, Session)>, StoreError> {
-        let set = user.map_or(ALL.into(), |user| set_name(&Scope::User(user).name()));
+        let set = user.map_or(ALL.into(), |user| set_name(&SessionScope::User(user).name()));
         self.read_all(self.store.members(&set).await?).await
     }
 

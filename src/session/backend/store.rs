@@ -207,7 +207,7 @@ impl Backend for StoreBackend {
     ) -> Result<(), SaveError> {
         let change = |stored| Session {
             identity: refreshed.identity.clone(),
-            grant: refreshed.grant.clone(),
+            provider_tokens: refreshed.provider_tokens.clone(),
             ..stored
         };
         let give_up = Instant::now() + RETRY_SAVE_FOR;

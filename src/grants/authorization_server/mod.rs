@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::authn::RateLimiter;
+use crate::attempt_limits::RateLimiter;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::grants::Grants;

@@ -15,7 +15,7 @@ use url::Url;
 
 use super::client::{Client, ClientMetadata, MAX_CLIENT_ID_BYTES};
 use super::public_address::may_fetch_from;
-use crate::authn::{Limit, RateLimiter};
+use crate::attempt_limits::{Limit, RateLimiter};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::request::{Fault, RequestInfo, causes, is_loopback, list_items, unbracketed};

@@ -1,6 +1,6 @@
 //! Puts a made-up request to the same admission step as the gateway's own, and explains the decision.
 
-use crate::admission::{AccessRequest, AdmissionControl, Credential};
+use super::{AccessRequest, AdmissionControl, Credential};
 use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Allow, Case, Condition, Config, Expect, Route, Rule};
 use crate::identity::Identity;

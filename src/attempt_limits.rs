@@ -7,17 +7,35 @@ use std::time::Duration;
 
 use tokio::sync::Mutex;
 
-use super::authentication::AuthnError;
 use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::identity::Email;
 use crate::request::{Fault, RequestInfo, client_network as network};
+use crate::seal::derive_key;
 use crate::secret::{base64url, hmac_sha256};
-use crate::session::derive_key;
 use crate::store::{Store, StoreError};
 use crate::telemetry::SecurityEvent;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
+
+pub enum AuthnError {
+    /// The credential is wrong.
+    Rejected,
+    /// It was not checked: there were too many attempts, or something is down.
+    Fault(Fault),
+}
+
+impl From<Fault> for AuthnError {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl From<StoreError> for AuthnError {
+    fn from(error: StoreError) -> Self {
+        Self::Fault(error.into())
+    }
+}
 
 pub struct Limit {
     name: String,

@@ -1,22 +1,22 @@
-//! What the handlers work with, built from one config.
+//! Wires the parts of the program together, for one config.
 
 use std::sync::Arc;
 
-use crate::accounts::Accounts;
-use crate::administration::{Actor, Administration, EventLog, Letters};
+use crate::administration::{Actor, Administration, EventLog, Notifications};
 use crate::admission::AdmissionControl;
+use crate::attempt_limits::RateLimiter;
 use crate::authn::oauth::{OAuthSignIn, Providers};
 use crate::authn::{
     Attempts, Authenticator, DeviceCookies, Directory, EmailLinks, Handovers, LinkedIdentities,
-    LocalAccounts, MailChallenges, Passkeys, PasswordForm, Passwords, RateLimiter, Refreshers,
-    SecondFactors,
+    LocalAccounts, MailChallenges, Passkeys, PasswordForm, Passwords, Refreshers, SecondFactors,
 };
-use crate::authorization_server::AuthorizationServer;
 use crate::clock::Clock;
 use crate::config::{Config, StoreConfig};
 use crate::grants::Grants;
+use crate::grants::authorization_server::AuthorizationServer;
 use crate::mail::Mailer;
 use crate::pages::Pages;
+use crate::people::accounts::Accounts;
 use crate::proxy::Assertions;
 use crate::request::Fault;
 use crate::session::{SessionMemory, Sessions};
@@ -37,22 +37,22 @@ pub struct Services {
     pub events: EventLog,
     /// With any store that can hold them, so that they can be revoked while the config has none.
     pub grants: Option<Arc<Grants>>,
-    pub(super) letters: Letters,
-    pub(super) mailer: Option<Arc<Mailer>>,
-    pub(super) password_form: PasswordForm,
-    pub(super) limiter: Arc<RateLimiter>,
-    pub(super) attempts: Attempts,
-    pub(super) handovers: Handovers,
-    pub(super) devices: Arc<DeviceCookies>,
-    pub(super) oauth: OAuthSignIn,
-    pub(super) mail_challenges: MailChallenges,
-    pub(super) email_links: Option<EmailLinks>,
-    pub(super) local: Option<Local>,
+    pub notifications: Notifications,
+    pub mailer: Option<Arc<Mailer>>,
+    pub password_form: PasswordForm,
+    pub limiter: Arc<RateLimiter>,
+    pub attempts: Attempts,
+    pub handovers: Handovers,
+    pub devices: Arc<DeviceCookies>,
+    pub oauth: OAuthSignIn,
+    pub mail_challenges: MailChallenges,
+    pub email_links: Option<EmailLinks>,
+    pub local: Option<Local>,
     authorization_server: Option<AuthorizationServer>,
 }
 
 /// What there is when the config has a `password` provider.
-pub(super) struct Local {
+pub struct Local {
     pub users: LocalAccounts,
     pub passwords: Passwords,
     pub passkeys: Option<Passkeys>,
@@ -149,7 +149,7 @@ impl Services {
                 AuthorizationServer::new(&config, grants, shared.clone(), limiter.clone(), &clock)
             }),
             events: EventLog::new(&config, shared.clone(), clock.clone()),
-            letters: Letters::new(&config, &pages.site, mailer.clone()),
+            notifications: Notifications::new(&config, &pages.site, mailer.clone()),
             password_form: PasswordForm {
                 local: local.as_ref().map(|local| local.users.clone()),
                 limiter: limiter.clone(),
@@ -202,13 +202,13 @@ impl Services {
     }
 
     pub fn administration(&self, actor: Actor) -> Administration<'_> {
-        let Self { config, sessions, letters, events, clock, storage, .. } = self;
+        let Self { config, sessions, notifications, events, clock, storage, .. } = self;
         Administration {
             config,
             accounts: storage.accounts.as_deref(),
             grants: self.grants.as_deref(),
             sessions,
-            letters,
+            notifications,
             events,
             clock,
             actor,
@@ -216,17 +216,17 @@ impl Services {
     }
 
     /// A 404 without grants.
-    pub(super) fn authorization_server(&self) -> Result<&AuthorizationServer, Fault> {
+    pub fn authorization_server(&self) -> Result<&AuthorizationServer, Fault> {
         self.authorization_server.as_ref().ok_or_else(Fault::not_found)
     }
 
     /// A 404 unless passkeys are on.
-    pub(super) fn passkeys(&self) -> Result<&Passkeys, Fault> {
+    pub fn passkeys(&self) -> Result<&Passkeys, Fault> {
         self.local()?.passkeys.as_ref().ok_or_else(Fault::not_found)
     }
 
     /// A 404 without a `password` provider.
-    pub(super) fn local(&self) -> Result<&Local, Fault> {
+    pub fn local(&self) -> Result<&Local, Fault> {
         self.local.as_ref().ok_or_else(Fault::not_found)
     }
 }

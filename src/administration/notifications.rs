@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use crate::accounts::{Account, SETUP_LINK_LIFETIME};
 use crate::config::Config;
 use crate::humanize::duration_in_words;
 use crate::mail::{MailContent, Mailer};
+use crate::people::accounts::{Account, SETUP_LINK_LIFETIME};
 
 /// Without `mail`, or for an account with no address, nothing is sent.
-pub struct Letters {
+pub struct Notifications {
     mailer: Option<Arc<Mailer>>,
     site: String,
     account_page: String,
 }
 
-impl Letters {
+impl Notifications {
     pub fn new(config: &Config, site: &str, mailer: Option<Arc<Mailer>>) -> Self {
         Self { mailer, site: site.into(), account_page: config.endpoint_url("account") }
     }

@@ -54,9 +54,9 @@ impl Accounts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::accounts::Unlink;
     use crate::clock::Clock;
     use crate::config::DatabaseConfig;
+    use crate::people::accounts::Unlink;
 
     #[tokio::test]
     async fn a_binding_from_before_the_last_change_neither_unlinks_nor_links() {
