@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 
 use crate::clock::{Clock, Time};
 use crate::config::Config;
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::{Fault, RequestInfo, client_network as network};
 use crate::seal::derive_key;
 use crate::secret::{base64url, hmac_sha256};
@@ -115,8 +115,8 @@ impl Limit {
         let (from, to) = (network(client), to.without_tag());
         [
             Self::new(format!("mails from {from}"), 60),
-            Self::new(format!("mails {from} {}", to.as_str()), 5),
-            Self::new(format!("mails to {}", to.as_str()), 20),
+            Self::new(format!("mails {from} {}", to.key()), 5),
+            Self::new(format!("mails to {}", to.key()), 20),
         ]
     }
 }
@@ -196,8 +196,9 @@ impl RateLimiter {
         let _turn = TURNS[usize::from(name[16]) % TURNS.len()].lock().await;
         loop {
             let (stored, now) = (self.store.get(&key).await?, self.clock.now());
+            let open = stored.as_deref().map(serde_json::from_str::<(u32, Time)>).transpose();
             let open =
-                stored.as_deref().and_then(|json| serde_json::from_str::<(u32, Time)>(json).ok());
+                open.map_err(|_| StoreError::Refused(format!("the counter {key} is damaged")))?;
             let (count, until) =
                 open.filter(|(_, until)| now < *until).unwrap_or((0, now + limit.window));
             let Some(count) = change(count) else { return Ok(Err(until.since(now))) };

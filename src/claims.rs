@@ -4,6 +4,8 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
+use crate::email::Email;
+
 pub type Claims = serde_json::Map<String, Value>;
 
 /// Finds `name` as a literal key, else as a dotted path. Auth0 names claims by URL, dots included.
@@ -61,7 +63,7 @@ pub fn is_under(name: &str, key: &str) -> bool {
 }
 
 /// Claims that the config reads and a session did not keep. The user may or may not have them.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct UnknownClaims {
     pub names: Vec<String>,
     /// False for a session from before sessions recorded what they keep. The claims of such a
@@ -138,13 +140,14 @@ pub fn claim_items(value: &Value) -> &[Value] {
 /// The claims that an OpenID provider would give, for a user who comes from elsewhere.
 pub fn standard_claims(
     subject: &str,
-    email: Option<&str>,
+    email: Option<&Email>,
     name: Option<&str>,
     username: Option<&str>,
 ) -> Claims {
+    let email = email.map(Email::to_string);
     let all = [
         ("sub", Some(subject)),
-        ("email", email),
+        ("email", email.as_deref()),
         ("name", name),
         ("preferred_username", username),
     ];

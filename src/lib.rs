@@ -2,6 +2,9 @@
 //!
 //! Its interface is the command line, the YAML file and HTTP. This library exists to be run.
 
+// Proving that a request's future is `Send` follows its types down to the database drivers.
+#![recursion_limit = "256"]
+
 mod administration;
 mod admission;
 mod attempt_limits;
@@ -14,6 +17,7 @@ mod clock;
 mod config;
 mod demo;
 mod diff;
+mod email;
 mod endpoints;
 mod gateway;
 mod grants;

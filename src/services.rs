@@ -7,8 +7,9 @@ use crate::admission::AdmissionControl;
 use crate::attempt_limits::RateLimiter;
 use crate::authn::oauth::{OAuthSignIn, Providers};
 use crate::authn::{
-    Attempts, Authenticator, DeviceCookies, Directory, EmailLinks, Handovers, LinkedIdentities,
-    LocalAccounts, MailChallenges, Passkeys, PasswordForm, Passwords, Refreshers, SecondFactors,
+    Attempts, Authenticator, AuthenticatorApps, DeviceCookies, Handovers, LinkedIdentities,
+    LocalAccounts, MailChallenges, Passkeys, PasswordForm, Passwords, PendingSignIns,
+    sign_in_methods,
 };
 use crate::clock::Clock;
 use crate::config::{Config, StoreConfig};
@@ -17,10 +18,11 @@ use crate::grants::authorization_server::AuthorizationServer;
 use crate::mail::Mailer;
 use crate::pages::Pages;
 use crate::people::accounts::Accounts;
+use crate::people::{People, Register};
 use crate::proxy::Assertions;
 use crate::request::Fault;
-use crate::session::{SessionMemory, Sessions};
-use crate::store::{self, Memory, Store, StoreError};
+use crate::session::{SessionMemory, Sessions, SignInMethods};
+use crate::store::{self, Access, Memory, Store, StoreError};
 
 const SHARED_MEMORY_BYTES: usize = 32 * 1024 * 1024;
 
@@ -28,6 +30,8 @@ pub struct Services {
     pub config: Arc<Config>,
     pub clock: Clock,
     pub storage: Storage,
+    pub people: Arc<People>,
+    pub methods: Arc<SignInMethods>,
     pub sessions: Arc<Sessions>,
     pub authenticator: Authenticator,
     pub admission: AdmissionControl,
@@ -46,44 +50,53 @@ pub struct Services {
     pub devices: Arc<DeviceCookies>,
     pub oauth: OAuthSignIn,
     pub mail_challenges: MailChallenges,
-    pub email_links: Option<EmailLinks>,
     pub local: Option<Local>,
+    second_factors: Option<SecondFactors>,
     authorization_server: Option<AuthorizationServer>,
 }
 
 /// What there is when the config has a `password` provider.
 pub struct Local {
-    pub users: LocalAccounts,
+    pub users: Arc<LocalAccounts>,
     pub passwords: Passwords,
-    pub passkeys: Option<Passkeys>,
-    pub second_factors: SecondFactors,
     pub links: LinkedIdentities,
+}
+
+/// What there is when the config has `accounts`.
+pub struct SecondFactors {
+    pub accounts: Arc<Accounts>,
+    pub pending: PendingSignIns,
+    pub apps: AuthenticatorApps,
+    pub passkeys: Option<Passkeys>,
 }
 
 /// The stores and the memory that last as long as the process, whichever config is in force.
 #[derive(Clone)]
 pub struct Storage {
-    session_store: Option<Arc<dyn Store>>,
+    pub session_store: Option<Arc<dyn Store>>,
     session_memory: SessionMemory,
-    pub accounts: Option<Arc<Accounts>>,
+    register: Option<Arc<Register>>,
     /// For one-time marks and counters: the session store if replicas share it, else the accounts
     /// database, else memory.
     pub shared: Arc<dyn Store>,
 }
 
 impl Storage {
-    pub fn new(config: &Config, clock: &Clock) -> Self {
-        let session_store = store::open(&config.session.store, clock);
+    pub fn new(config: &Config, access: Access, clock: &Clock) -> Self {
+        let session_store = store::open(&config.session.store, access, clock);
         let database = config.accounts.as_ref().map(|accounts| accounts.database.clone());
         let shared = if config.session.store.is_shared() {
             session_store.clone()
         } else {
-            database.clone().and_then(|database| store::open(&StoreConfig::Sql(database), clock))
+            database
+                .clone()
+                .and_then(|database| store::open(&StoreConfig::Sql(database), access, clock))
         };
+        let accounts = database.map(|database| Accounts::new(database, access, clock.clone()));
         Self {
             session_store,
             session_memory: SessionMemory::default(),
-            accounts: database.map(|database| Accounts::new(database, clock.clone()).into()),
+            register: accounts.map(|accounts| Register::new(accounts.into(), clock.clone()).into()),
             shared: shared
                 .unwrap_or_else(|| Arc::new(Memory::new(SHARED_MEMORY_BYTES, clock.clone()))),
         }
@@ -91,8 +104,8 @@ impl Storage {
 
     /// Whether what signed-in requests depend on answers.
     pub async fn ping(&self) -> Result<(), StoreError> {
-        if let Some(accounts) = &self.accounts {
-            accounts.ping().await?;
+        if let Some(register) = &self.register {
+            register.keep_fresh().await?;
         }
         self.shared.ping().await
     }
@@ -105,43 +118,51 @@ impl Services {
         providers: Arc<Providers>,
         clock: Clock,
     ) -> Self {
-        let Storage { session_store, session_memory, accounts, shared } = storage.clone();
-        let sessions = Sessions::new(config.clone(), session_memory, session_store, clock.clone());
-        let directory = Directory::new(&config, &clock).map(Arc::new);
-        let refreshers = Refreshers { oauth: providers.clone(), directory: directory.clone() };
-        let sessions = Arc::new(sessions.vouched_for_by(accounts.clone(), Arc::new(refreshers)));
-        let (cookies, host) = (&sessions.cookies, &config.public_url.host);
+        let Storage { session_store, session_memory, register, shared } = storage.clone();
+        let people = Arc::new(People::new(&config, register, shared.clone(), &clock));
+        let methods = Arc::new(sign_in_methods(&config, &providers, &people, &clock));
+        let sessions = Sessions::new(
+            methods.clone(),
+            people.clone(),
+            session_memory,
+            session_store,
+            clock.clone(),
+        );
+        let sessions = Arc::new(sessions);
+        let cookies = &sessions.cookies;
+        let host = &config.public_url.host;
         let pages = Arc::new(Pages::new(&config));
         let limiter = Arc::new(RateLimiter::new(&config, shared.clone(), clock.clone()));
         let devices = Arc::new(DeviceCookies::new(&config, cookies.clone(), clock.clone()));
-        let local = config.password().zip(accounts.clone()).map(|((id, rules), accounts)| {
-            let users = LocalAccounts::new(id, accounts, clock.clone());
-            Local {
-                passwords: Passwords::new(users.clone(), rules, host),
-                passkeys: Passkeys::new(
-                    &config,
-                    &pages.site,
-                    users.clone(),
-                    shared.clone(),
-                    limiter.clone(),
-                ),
-                second_factors: SecondFactors::new(
-                    &config,
-                    users.clone(),
-                    limiter.clone(),
-                    cookies.clone(),
-                ),
-                links: LinkedIdentities::new(&config, users.clone()),
-                users,
-            }
+        let local = methods.find::<LocalAccounts>().map(|users| Local {
+            passwords: Passwords::new(users.clone(), host),
+            links: LinkedIdentities::new(&config, users.clone()),
+            users,
+        });
+        let second_factors = people.accounts().map(|accounts| SecondFactors {
+            pending: PendingSignIns::new(
+                &config,
+                accounts.clone(),
+                cookies.clone(),
+                shared.clone(),
+                clock.clone(),
+            ),
+            apps: AuthenticatorApps::new(&config, accounts.clone(), limiter.clone(), clock.clone()),
+            passkeys: Passkeys::new(
+                &methods,
+                &pages.site,
+                accounts.clone(),
+                shared.clone(),
+                limiter.clone(),
+                clock.clone(),
+            ),
+            accounts: accounts.clone(),
         });
         let mailer =
             config.mail.as_ref().map(|mail| Arc::new(Mailer::new(mail, host, pages.clone())));
-        let grants = config
-            .session
-            .store
-            .is_shared()
-            .then(|| Arc::new(Grants::new(&config, shared.clone(), sessions.clone(), &clock)));
+        let grants = config.session.store.is_shared().then(|| {
+            Arc::new(Grants::new(&config, shared.clone(), sessions.clone(), people.clone(), &clock))
+        });
         let grants_in_use = if config.has_grants() { grants.clone() } else { None };
         Self {
             grants,
@@ -151,15 +172,16 @@ impl Services {
             events: EventLog::new(&config, shared.clone(), clock.clone()),
             notifications: Notifications::new(&config, &pages.site, mailer.clone()),
             password_form: PasswordForm {
-                local: local.as_ref().map(|local| local.users.clone()),
+                local: methods.find(),
+                directory: methods.find(),
                 limiter: limiter.clone(),
                 devices: devices.clone(),
-                directory,
             },
             authenticator: Authenticator::new(
                 &config,
                 sessions.clone(),
                 providers.clone(),
+                people.clone(),
                 grants_in_use,
             ),
             assertions: Assertions::new(config.clone()).into(),
@@ -175,17 +197,19 @@ impl Services {
             oauth: OAuthSignIn::new(providers.clone(), shared.clone(), clock.clone()),
             mail_challenges: MailChallenges::new(
                 config.clone(),
-                accounts,
+                people.clone(),
                 shared,
                 limiter.clone(),
                 clock.clone(),
             ),
-            email_links: config.email_link().map(|(id, _)| EmailLinks::new(id, clock.clone())),
             local,
+            second_factors,
             limiter,
             devices,
             pages,
             providers,
+            people,
+            methods,
             sessions,
             storage,
             config,
@@ -194,25 +218,17 @@ impl Services {
     }
 
     /// For a command, which has no gateway to share anything with.
-    pub fn standalone(config: Arc<Config>) -> Self {
+    pub fn standalone(config: Arc<Config>, access: Access) -> Self {
         let clock = Clock::default();
-        let (storage, providers) =
-            (Storage::new(&config, &clock), Providers::new(&config, None, &clock));
+        let storage = Storage::new(&config, access, &clock);
+        let providers = Providers::new(&config, None, &clock);
         Self::new(config, storage, providers.into(), clock)
     }
 
     pub fn administration(&self, actor: Actor) -> Administration<'_> {
-        let Self { config, sessions, notifications, events, clock, storage, .. } = self;
-        Administration {
-            config,
-            accounts: storage.accounts.as_deref(),
-            grants: self.grants.as_deref(),
-            sessions,
-            notifications,
-            events,
-            clock,
-            actor,
-        }
+        let Self { config, people, sessions, notifications, events, clock, .. } = self;
+        let grants = self.grants.as_deref();
+        Administration { config, people, sessions, grants, notifications, events, clock, actor }
     }
 
     /// A 404 without grants.
@@ -220,9 +236,14 @@ impl Services {
         self.authorization_server.as_ref().ok_or_else(Fault::not_found)
     }
 
+    /// A 404 without `accounts`.
+    pub fn second_factors(&self) -> Result<&SecondFactors, Fault> {
+        self.second_factors.as_ref().ok_or_else(Fault::not_found)
+    }
+
     /// A 404 unless passkeys are on.
     pub fn passkeys(&self) -> Result<&Passkeys, Fault> {
-        self.local()?.passkeys.as_ref().ok_or_else(Fault::not_found)
+        self.second_factors()?.passkeys.as_ref().ok_or_else(Fault::not_found)
     }
 
     /// A 404 without a `password` provider.

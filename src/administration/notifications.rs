@@ -72,7 +72,7 @@ impl Notifications {
         {
             tracing::error!(
                 event = "mail_failed",
-                to = email.as_str(),
+                to = %email,
                 "a mail could not be written"
             );
         }

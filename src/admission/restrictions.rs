@@ -66,10 +66,7 @@ impl AdmissionControl {
                 false => Err(Fault::bad_token("This token was issued for another address.")),
             };
         }
-        if !self.may_use_tokens(caller) {
-            return Err(Fault::out_of_scope("Your account may not use tokens.")
-                .because("`tokens.allow` no longer admits this user"));
-        }
+        self.check_may_use_tokens(caller)?;
         if restrictions.read_only && !request.only_reads {
             return Err(Fault::out_of_scope("This token is read-only."));
         }
@@ -88,12 +85,15 @@ impl AdmissionControl {
     }
 
     /// `signed_in_within` in `tokens.allow` is about making a token, and was met then.
-    fn may_use_tokens(&self, caller: Caller<'_>) -> bool {
+    pub fn check_may_use_tokens(&self, caller: Caller<'_>) -> Result<(), Fault> {
         let caller = caller.having(Assurance { fresh: true, mfa: false }, caller.now);
-        self.config
-            .tokens
-            .as_ref()
-            .is_some_and(|tokens| caller.passes(&tokens.rule.allow, &Reading::ROOT) == Some(true))
+        match &self.config.tokens {
+            Some(tokens) if caller.passes(&tokens.rule.allow, &Reading::ROOT) == Some(true) => {
+                Ok(())
+            }
+            _ => Err(Fault::out_of_scope("Your account may not use tokens.")
+                .because("`tokens.allow` no longer admits this user")),
+        }
     }
 
     /// Whether the request is at or below the resource's URL, and every reading of it leads to the

@@ -7,6 +7,7 @@ use http::{HeaderMap, header};
 use sha2::{Digest, Sha256};
 
 use super::api_client::{ApiClient, ApiCredential};
+use super::header_words::find_word;
 use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Config};
 use crate::identity::Identity;
@@ -15,6 +16,8 @@ use crate::secret::{Secret, hex, random_text};
 
 /// Lets secret scanners find keys, and lets Doorward keep even a withdrawn key from the app.
 const KEY_PREFIX: &str = "dwk_";
+/// Shorter words are scheme names and the like, and not worth a hash.
+const MIN_KEY_BYTES: usize = 8;
 const MAX_KEY_BYTES: usize = 256;
 
 pub struct ApiKeys {
@@ -57,8 +60,8 @@ impl ApiKeys {
         expires.is_none_or(|expires| now < expires).then(|| client.clone())
     }
 
-    /// Finds a key in `X-API-Key`, as a bearer token or as Basic's password. Every header that
-    /// holds one of Doorward's keys is removed, also when the result is an error.
+    /// Finds a key in `X-API-Key`, as a bearer token or as Basic's password. Every header that holds
+    /// one of Doorward's keys is removed, in whatever form, and also when the result is an error.
     pub fn take_from(
         &self,
         headers: &mut HeaderMap,
@@ -68,6 +71,7 @@ impl ApiKeys {
         for name in [X_API_KEY, header::AUTHORIZATION] {
             let mut is_ours = false;
             for value in headers.get_all(&name) {
+                is_ours |= find_word(value.as_bytes(), |word| self.is_own(word)).is_some();
                 let key = if name == X_API_KEY {
                     Some(value.as_bytes().to_vec())
                 } else {
@@ -79,7 +83,7 @@ impl ApiKeys {
                 let known = (!self.is_empty())
                     .then(|| hash(&key))
                     .filter(|hash| self.by_hash.contains_key(hash));
-                is_ours |= known.is_some() || key.starts_with(KEY_PREFIX.as_bytes());
+                is_ours |= known.is_some();
                 found = found.or(known.and_then(|hash| self.with_hash(&hash, now)));
             }
             sent_once = sent_once.and(single(headers, &name).map(drop));
@@ -88,6 +92,14 @@ impl ApiKeys {
             }
         }
         sent_once.map(|()| found)
+    }
+
+    /// An operator may have made a key without the prefix, which only its hash shows to be one.
+    fn is_own(&self, word: &[u8]) -> bool {
+        word.starts_with(KEY_PREFIX.as_bytes())
+            || !self.is_empty()
+                && (MIN_KEY_BYTES..=MAX_KEY_BYTES).contains(&word.len())
+                && self.by_hash.contains_key(&hash(word))
     }
 }
 

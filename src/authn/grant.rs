@@ -2,8 +2,9 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+use super::header_words::find_word;
 use crate::grants::looks_like_token;
-use crate::request::{Fault, X_API_KEY, X_DOORWARD_TOKEN, basic_credentials, single};
+use crate::request::{Fault, X_API_KEY, X_DOORWARD_TOKEN, single};
 use crate::secret::Secret;
 
 /// Every header that holds a token is removed, whether or not the token is valid, and also when
@@ -23,15 +24,9 @@ pub fn take_token(headers: &mut HeaderMap) -> Result<Option<Secret>, Fault> {
 
 fn token_in(name: &HeaderName, value: &HeaderValue) -> Option<Secret> {
     let as_secret = |text: &[u8]| Secret::new(String::from_utf8_lossy(text));
-    let if_token = |text: &[u8]| looks_like_token(text).then(|| as_secret(text));
     let value = value.as_bytes();
     if name == X_DOORWARD_TOKEN {
         return (!value.is_empty()).then(|| as_secret(value));
     }
-    // `https://TOKEN@host` sends the token as the user name.
-    let in_basic = || {
-        basic_credentials(value)
-            .and_then(|(user, password)| if_token(&password).or_else(|| if_token(&user)))
-    };
-    value.split(|byte| b" \t\"".contains(byte)).find_map(if_token).or_else(in_basic)
+    find_word(value, looks_like_token).map(|word| as_secret(&word))
 }

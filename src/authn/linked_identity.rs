@@ -1,25 +1,27 @@
 //! Identities at OAuth providers as further ways into a local account. Only its owner makes a
 //! link; a matching address never does.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::authentication::Authentication;
 use super::local::{LocalAccounts, step_sealer};
 use crate::config::Config;
-use crate::people::accounts::Link;
+use crate::people::Person;
+use crate::people::accounts::{Account, Link};
 use crate::request::Fault;
 use crate::seal::Sealer;
-use crate::session::ProviderTokens;
+use crate::session::{ProviderTokens, SignInMethod};
 
 const TIME_TO_CONFIRM: Duration = Duration::from_secs(600);
 
 pub struct LinkedIdentities {
-    local: LocalAccounts,
+    local: Arc<LocalAccounts>,
     sealer: Sealer,
 }
 
 impl LinkedIdentities {
-    pub fn new(config: &Config, local: LocalAccounts) -> Self {
+    pub fn new(config: &Config, local: Arc<LocalAccounts>) -> Self {
         Self { local, sealer: step_sealer(config) }
     }
 
@@ -27,13 +29,12 @@ impl LinkedIdentities {
     /// that is not linked stays a user of its own.
     pub async fn resolve(&self, outside: Authentication) -> Result<Authentication, Fault> {
         let identity = &outside.identity;
-        let Some(account) =
-            self.local.accounts.by_link(&identity.provider, &identity.subject).await?
-        else {
+        let Some(account) = self.local.accounts.by_link(&self.person_of(&outside)?).await? else {
             return Ok(outside);
         };
         let mut linked = self.local.authenticated(account, outside.methods[0]);
         linked.identity.signed_in = identity.signed_in;
+        linked.other_addresses.extend(identity.email.clone());
         // The session is checked against the account and never refreshed, so it needs no tokens.
         // The provider's names for the user and its session let a back-channel logout end it.
         linked.tokens =
@@ -45,20 +46,39 @@ impl LinkedIdentities {
 
     /// The link that a sign-in at a provider would make, and a token with which the session that
     /// asked for it can confirm it.
-    pub fn propose(&self, outside: &Authentication, session_key: &str) -> (Link, String) {
-        let identity = &outside.identity;
-        let link = Link {
-            provider: identity.provider.clone(),
-            subject: identity.subject.clone(),
-            label: identity.label(),
-        };
+    pub fn propose(
+        &self,
+        outside: &Authentication,
+        session_key: &str,
+    ) -> Result<(Link, String), Fault> {
+        let link = Link { identity: self.person_of(outside)?, label: outside.identity.label() };
         let expires = self.local.clock.now() + TIME_TO_CONFIRM;
         let token = self.sealer.seal(&format!("link {session_key}"), &link, expires);
-        (link, token)
+        Ok((link, token))
     }
 
     /// `None` if the token has expired, or was made for another session.
     pub fn proposed_in(&self, token: &str, session_key: &str) -> Option<Link> {
-        Some(self.sealer.open(&format!("link {session_key}"), token, self.local.clock.now())?.value)
+        let link =
+            self.sealer.open(&format!("link {session_key}"), token, self.local.clock.now())?.value;
+        self.is_current(&link).then_some(link)
+    }
+
+    /// The links of an account at the issuers that its providers have now.
+    pub async fn of(&self, account: &Account) -> Result<Vec<Link>, Fault> {
+        let mut links = self.local.accounts.links(&account.id).await?;
+        links.retain(|link| self.is_current(link));
+        Ok(links)
+    }
+
+    fn is_current(&self, link: &Link) -> bool {
+        let provider = self.local.linkable.get(&link.identity.provider);
+        provider.is_some_and(|provider| provider.issuer() == link.identity.issuer)
+    }
+
+    fn person_of(&self, outside: &Authentication) -> Result<Person, Fault> {
+        let provider = self.local.linkable.get(&outside.identity.provider);
+        let provider: &dyn SignInMethod = &**provider.ok_or_else(Fault::not_found)?;
+        Ok(provider.person(&outside.identity.subject))
     }
 }

@@ -3,19 +3,22 @@
 use std::sync::Arc;
 
 use super::authentication::{Authentication, Method};
+use super::oauth::Providers;
 use crate::clock::Clock;
-use crate::config::Config;
+use crate::config::{Config, PasswordRules};
 use crate::identity::Identity;
-use crate::people::accounts::{Account, Accounts, Unlink};
-use crate::request::Fault;
+use crate::people::AccountTie;
+use crate::people::accounts::{Account, Accounts};
 use crate::seal::Sealer;
-use crate::session::ActiveSession;
+use crate::session::{Entrance, Session, SignInMethod};
 
-#[derive(Clone)]
 pub struct LocalAccounts {
     /// The id of the `password` provider.
     pub provider: String,
+    pub rules: PasswordRules,
     pub accounts: Arc<Accounts>,
+    /// Those at which an identity can be linked to an account.
+    pub(super) linkable: Arc<Providers>,
     pub(super) clock: Clock,
 }
 
@@ -24,49 +27,25 @@ pub fn step_sealer(config: &Config) -> Sealer {
     Sealer::new(&config.session.secrets, "local sign-in")
 }
 
-fn changed_meanwhile() -> Fault {
-    Fault::forbidden("Your account has just changed. Please sign in again.")
-}
-
 impl LocalAccounts {
-    pub fn new(provider: &str, accounts: Arc<Accounts>, clock: Clock) -> Self {
-        Self { provider: provider.into(), accounts, clock }
+    pub fn new(
+        provider: &str,
+        rules: &PasswordRules,
+        accounts: &Arc<Accounts>,
+        linkable: &Arc<Providers>,
+        clock: &Clock,
+    ) -> Self {
+        Self {
+            provider: provider.into(),
+            rules: rules.clone(),
+            accounts: accounts.clone(),
+            linkable: linkable.clone(),
+            clock: clock.clone(),
+        }
     }
 
     pub fn user(&self, account: &Account) -> String {
         format!("{}:{}", self.provider, account.id)
-    }
-
-    /// The account whose owner is signed in with this session. `None` for any other user, which
-    /// includes an email link to the account's address.
-    pub async fn owned_by(&self, session: &ActiveSession) -> Result<Option<Arc<Account>>, Fault> {
-        match &session.record().account {
-            Some(binding) if session.identity().provider == self.provider => {
-                Ok(self.accounts.bound_to(binding).await?)
-            }
-            _ => Ok(None),
-        }
-    }
-
-    /// Changes an account for its owner, unless something has ended the owner's session meanwhile.
-    pub async fn change(
-        &self,
-        account: &Account,
-        change: impl Fn(&mut Account),
-    ) -> Result<Account, Fault> {
-        let changed = self.accounts.update_if_current(&account.binding(), change).await?;
-        changed.ok_or_else(changed_meanwhile)
-    }
-
-    /// Like [`Self::change`]. It removes the link to a provider and ends the account's sessions.
-    pub async fn unlink(&self, account: &Account, provider: &str) -> Result<Account, Fault> {
-        let changed = self
-            .accounts
-            .update_and_unlink(&account.binding(), Unlink::Provider(provider), |account| {
-                account.epoch += 1
-            })
-            .await?;
-        changed.ok_or_else(changed_meanwhile)
     }
 
     pub(super) fn authenticated(&self, account: Account, method: Method) -> Authentication {
@@ -76,6 +55,42 @@ impl LocalAccounts {
             signed_in: Some(self.clock.now()),
             ..account.identity(&self.provider)
         };
-        Authentication { account: Some(account), ..Authentication::new(identity, method) }
+        Authentication {
+            passed: Vec::from_iter((method == Method::Passkey).then(|| account.id.clone())),
+            accounts: vec![account],
+            ..Authentication::new(identity, method)
+        }
+    }
+}
+
+impl SignInMethod for LocalAccounts {
+    fn id(&self) -> &str {
+        &self.provider
+    }
+
+    fn issuer(&self) -> &str {
+        "local"
+    }
+
+    fn entrance(&self) -> Entrance {
+        Entrance::PasswordForm
+    }
+
+    /// A session that began with a linked identity also ends with that identity's provider.
+    fn recognizes(&self, session: &Session) -> bool {
+        session.account.as_ref().is_some_and(|account| account.id == session.identity.subject)
+            && session.provider_tokens.as_ref().is_none_or(|tokens| {
+                self.linkable
+                    .get(&tokens.provider)
+                    .is_some_and(|provider| provider.has_issued(tokens))
+            })
+    }
+
+    fn account_tie(&self) -> AccountTie {
+        AccountTie::IsAccount
+    }
+
+    fn can_be_asked_about(&self, _: &Session) -> bool {
+        true
     }
 }

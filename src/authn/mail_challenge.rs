@@ -14,8 +14,9 @@ use crate::attempt_limits::AuthnError;
 use crate::attempt_limits::{Limit, RateLimiter};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
-use crate::identity::Email;
-use crate::people::accounts::{Account, Accounts};
+use crate::email::Email;
+use crate::people::accounts::Account;
+use crate::people::{AccessError, Binding, Generation, People, Person, Since};
 use crate::request::{Fault, RequestInfo};
 use crate::seal::Sealer;
 use crate::secret::{digest, random, random_text};
@@ -35,7 +36,7 @@ pub const BY_CODE: &str = "c";
 
 pub struct MailChallenges {
     config: Arc<Config>,
-    accounts: Option<Arc<Accounts>>,
+    people: Arc<People>,
     store: Arc<dyn Store>,
     limiter: Arc<RateLimiter>,
     sealer: Sealer,
@@ -61,6 +62,9 @@ pub struct Challenge {
     pub browser: Option<String>,
     /// From [`account_stamp`].
     account: String,
+    /// `None` in a challenge of an earlier release.
+    #[serde(default)]
+    generation: Option<Generation>,
     /// Where to go afterwards.
     pub to: String,
     pub until: Time,
@@ -80,6 +84,7 @@ pub struct NewChallenge {
 pub struct MailboxProof {
     pub(super) email: Email,
     pub(super) account: Option<Account>,
+    pub(super) generation: Generation,
 }
 
 pub enum ChallengeError {
@@ -89,18 +94,19 @@ pub enum ChallengeError {
     Used,
     /// The account or the config has changed since the mail was sent.
     Stale,
+    Blocked,
     Fault(Fault),
 }
 
 impl MailChallenges {
     pub fn new(
         config: Arc<Config>,
-        accounts: Option<Arc<Accounts>>,
+        people: Arc<People>,
         store: Arc<dyn Store>,
         limiter: Arc<RateLimiter>,
         clock: Clock,
     ) -> Self {
-        Self { sealer: step_sealer(&config), config, accounts, store, limiter, clock }
+        Self { sealer: step_sealer(&config), config, people, store, limiter, clock }
     }
 
     /// How long a challenge lasts. `None` if the config does not offer this purpose.
@@ -111,7 +117,7 @@ impl MailChallenges {
             Purpose::Register => {
                 self.config.accounts.as_ref()?.registration.as_ref().map(|_| LIFETIME)
             }
-            Purpose::Forgot => self.config.accounts.as_ref().map(|_| LIFETIME),
+            Purpose::Forgot => self.config.password().map(|_| LIFETIME),
         }
     }
 
@@ -136,6 +142,7 @@ impl MailChallenges {
         let challenge = Challenge {
             code_hash: code_hash(&id, &code),
             account: account_stamp(account.as_ref()),
+            generation: Some(self.people.generation_of(&self.binding(email, Since::Now)).await?),
             email: email.clone(),
             to: to.into(),
             until: self.clock.now() + lifetime,
@@ -187,7 +194,34 @@ impl MailChallenges {
         {
             return Err(ChallengeError::Stale);
         }
-        Ok(MailboxProof { email: email.clone(), account })
+        let mut binding = self.binding(email, self.since(challenge));
+        binding.accounts.extend(account.as_ref().map(Account::binding));
+        let generation = match self.people.current_standing(&binding).await {
+            Ok(standing) => standing.generation,
+            Err(AccessError::Ended(_)) => return Err(ChallengeError::Stale),
+            Err(AccessError::Blocked) => return Err(ChallengeError::Blocked),
+            Err(AccessError::Unavailable(fault)) => return Err(fault.into()),
+        };
+        Ok(MailboxProof { email: email.clone(), account, generation })
+    }
+
+    /// Whether only the browser that asks may answer.
+    pub fn needs_same_browser(&self, purpose: Purpose) -> bool {
+        purpose == Purpose::EmailLink
+            && self.config.email_link().is_some_and(|(_, links)| links.same_browser)
+    }
+
+    /// A challenge is bound to its address, and to the person who signs in by email links to it.
+    fn binding(&self, email: &Email, since: Since) -> Binding {
+        let provider = self.config.email_link().map_or("", |(id, _)| id);
+        let person =
+            Person { provider: provider.into(), subject: email.key(), ..Person::default() };
+        Binding { addresses: vec![email.clone()], ..Binding::new(person, since) }
+    }
+
+    fn since(&self, challenge: &Challenge) -> Since {
+        let started = challenge.until - self.lifetime_of(challenge.purpose).unwrap_or_default();
+        Since::recorded_or(challenge.generation, started)
     }
 
     async fn answer(
@@ -197,7 +231,8 @@ impl MailChallenges {
         use_up: bool,
         request: &RequestInfo,
     ) -> Result<(), ChallengeError> {
-        let email = Some(challenge.email.as_str());
+        let address = challenge.email.to_string();
+        let email = Some(&*address);
         let site_wide = Vec::from_iter(code.map(|_| Limit::codes()));
         // Only a wrong code counts against the limit.
         let recorded = async {
@@ -261,7 +296,7 @@ impl MailChallenges {
     /// The account that has a say in a challenge. A `+tag` is no way around its being disabled, or
     /// around its second factor. Only the exact address can reset its password.
     async fn account_at(&self, purpose: Purpose, email: &Email) -> Result<Option<Account>, Fault> {
-        let Some(accounts) = &self.accounts else { return Ok(None) };
+        let Some(accounts) = self.people.accounts() else { return Ok(None) };
         let account = accounts.by_mailbox(email).await?;
         Ok(account
             .filter(|account| purpose != Purpose::Forgot || account.email.as_ref() == Some(email)))

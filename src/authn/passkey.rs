@@ -15,15 +15,17 @@ use webauthn_rs::prelude::{
 };
 
 use super::authentication::{Authentication, Method};
+use super::ldap::Directory;
 use super::local::{LocalAccounts, step_sealer};
-use super::totp::PendingSignIn;
+use super::pending::Pending;
 use crate::attempt_limits::AuthnError;
 use crate::attempt_limits::{Limit, RateLimiter};
-use crate::config::Config;
-use crate::people::accounts::{Account, Passkey, Unlink};
+use crate::clock::Clock;
+use crate::people::accounts::{Account, Accounts, Passkey, Unlink};
 use crate::request::{Fault, RequestInfo};
 use crate::seal::Sealer;
 use crate::secret::{digest, hex, random_text};
+use crate::session::SignInMethods;
 use crate::store::Store;
 use crate::telemetry::{SecurityEvent, metrics};
 
@@ -32,7 +34,11 @@ const LIFETIME: Duration = Duration::from_secs(30 * 60);
 const SIGN_IN: &str = "passkey sign-in";
 
 pub struct Passkeys {
-    local: LocalAccounts,
+    accounts: Arc<Accounts>,
+    /// These two are `None` unless their users may have passkeys.
+    local: Option<Arc<LocalAccounts>>,
+    directory: Option<Arc<Directory>>,
+    clock: Clock,
     webauthn: Webauthn,
     sealer: Sealer,
     store: Arc<dyn Store>,
@@ -56,29 +62,48 @@ pub struct PasskeyAnswer<'a> {
 impl Passkeys {
     /// `None` unless the config turns them on. They belong to the host of `public_url`.
     pub fn new(
-        config: &Config,
+        methods: &SignInMethods,
         site: &str,
-        local: LocalAccounts,
+        accounts: Arc<Accounts>,
         store: Arc<dyn Store>,
         limiter: Arc<RateLimiter>,
+        clock: Clock,
     ) -> Option<Self> {
-        if !config.has_passkeys() {
+        let config = &methods.config;
+        let local = methods.find::<LocalAccounts>().filter(|local| local.rules.passkeys);
+        let directory = methods.find::<Directory>().filter(|directory| directory.config.passkeys);
+        if local.is_none() && directory.is_none() {
             return None;
         }
         let origin = Url::parse(&config.public_url.to_string()).ok()?;
         let webauthn = WebauthnBuilder::new(&config.public_url.host, &origin)
             .and_then(|builder| builder.rp_name(site).build());
-        Some(Self { webauthn: webauthn.ok()?, sealer: step_sealer(config), local, store, limiter })
+        let sealer = step_sealer(config);
+        Some(Self {
+            webauthn: webauthn.ok()?,
+            accounts,
+            local,
+            directory,
+            clock,
+            sealer,
+            store,
+            limiter,
+        })
+    }
+
+    pub fn are_allowed_for(&self, account: &Account) -> bool {
+        if account.is_local() { self.local.is_some() } else { self.directory.is_some() }
     }
 
     pub fn challenge_to_add(&self, account: &Account) -> Result<PasskeyChallenge, Fault> {
         let handle = Uuid::parse_str(&account.id).map_err(Fault::internal)?;
         let known =
             account.passkeys.iter().map(|passkey| passkey.credential.cred_id().clone()).collect();
-        let name = account.name.as_deref().unwrap_or(account.login());
+        let login = account.login();
+        let name = account.name.as_deref().unwrap_or(&login);
         let (options, state) = self
             .webauthn
-            .start_passkey_registration(handle, account.login(), name, Some(known))
+            .start_passkey_registration(handle, &login, name, Some(known))
             .map_err(Fault::internal)?;
         let mut options = json!(options.public_key);
         // Only a discoverable credential can sign in without a name.
@@ -104,7 +129,7 @@ impl Passkeys {
             let credential =
                 self.webauthn.finish_passkey_registration(&credential, &state).map_err(rejected)?;
             self.use_up(&id).await?;
-            Ok(Passkey { name, created: self.local.clock.now(), last_used: None, credential })
+            Ok(Passkey { name, created: self.clock.now(), last_used: None, credential })
         };
         self.limited(check, Some(account), request).await
     }
@@ -116,6 +141,7 @@ impl Passkeys {
         account: &Account,
         passkey: Passkey,
     ) -> Result<Option<Authentication>, Fault> {
+        let Some(local) = &self.local else { return Ok(None) };
         if account.has_second_factor() {
             return Ok(None);
         }
@@ -123,9 +149,8 @@ impl Passkeys {
             account.password_hash = None;
             account.add_passkey(passkey.clone());
         };
-        let changed =
-            self.local.accounts.update_and_unlink(&account.binding(), Unlink::All, replace).await?;
-        Ok(changed.map(|account| self.local.authenticated(account, Method::Passkey)))
+        let changed = self.accounts.update_and_unlink(account, Unlink::All, replace).await?;
+        Ok(changed.map(|account| local.authenticated(account, Method::Passkey)))
     }
 
     /// For any account's passkey.
@@ -149,11 +174,11 @@ impl Passkeys {
                 .identify_discoverable_authentication(&credential)
                 .map_err(rejected)?;
             let account = self
-                .local
                 .accounts
-                .by_id(&hex(handle.as_bytes()))
+                .any_by_id(&hex(handle.as_bytes()))
                 .await?
-                .ok_or_else(|| rejected("its account is gone"))?;
+                .filter(|account| self.are_allowed_for(account))
+                .ok_or_else(|| rejected("its account is gone, or may not use passkeys"))?;
             let own = account
                 .passkeys
                 .iter()
@@ -164,10 +189,16 @@ impl Passkeys {
                 .webauthn
                 .finish_discoverable_authentication_v2(&credential, state, own)
                 .map_err(rejected)?;
-            self.note_use(&id, &account, &result).await
+            let account = self.note_use(&id, &account, &result).await?;
+            match (&self.local, &self.directory) {
+                (Some(local), _) if account.is_local() => {
+                    Ok(local.authenticated(account, Method::Passkey))
+                }
+                (_, Some(directory)) => directory.sign_in_by_passkey(account).await,
+                _ => Err(AuthnError::Rejected),
+            }
         };
-        let account = self.limited(check, None, request).await?;
-        Ok(Authentication { remember, ..self.local.authenticated(account, Method::Passkey) })
+        Ok(Authentication { remember, ..self.limited(check, None, request).await? })
     }
 
     /// `None` if the account has no passkey.
@@ -177,7 +208,7 @@ impl Passkeys {
     ) -> Result<Option<PasskeyChallenge>, Fault> {
         let own: Vec<_> =
             account.passkeys.iter().map(|passkey| passkey.credential.clone()).collect();
-        if own.is_empty() {
+        if own.is_empty() || !self.are_allowed_for(account) {
             return Ok(None);
         }
         let (options, state) =
@@ -187,12 +218,15 @@ impl Passkeys {
 
     pub async fn second_step(
         &self,
-        pending: &PendingSignIn,
-        account: &Account,
+        pending: &Pending,
         answer: PasskeyAnswer<'_>,
         request: &RequestInfo,
     ) -> Result<Authentication, AuthnError> {
+        let account = &pending.awaited;
         let check = async {
+            if !self.are_allowed_for(account) {
+                return Err(rejected("its account may not use passkeys"));
+            }
             let (id, state): (_, PasskeyAuthentication) =
                 self.open(&context("second step", account), answer)?;
             let result = self
@@ -218,22 +252,18 @@ impl Passkeys {
                 .iter_mut()
                 .find(|passkey| passkey.credential.cred_id() == result.cred_id())?;
             passkey.credential.update_credential(result)?;
-            passkey.last_used = Some(self.local.clock.now());
+            passkey.last_used = Some(self.clock.now());
             (current.epoch == account.epoch).then_some(())
         };
-        self.local
-            .accounts
+        self.accounts
             .update(&account.id, note)
             .await?
             .ok_or_else(|| rejected("its account has just changed"))
     }
 
     fn challenge(&self, options: Value, context: &str, state: impl Serialize) -> PasskeyChallenge {
-        let sealed = self.sealer.seal(
-            context,
-            &(random_text::<16>(), state),
-            self.local.clock.now() + LIFETIME,
-        );
+        let sealed =
+            self.sealer.seal(context, &(random_text::<16>(), state), self.clock.now() + LIFETIME);
         PasskeyChallenge { options: options.to_string(), sealed }
     }
 
@@ -243,7 +273,7 @@ impl Passkeys {
         context: &str,
         answer: PasskeyAnswer<'_>,
     ) -> Result<(String, T), AuthnError> {
-        let opened = self.sealer.open(context, answer.sealed, self.local.clock.now());
+        let opened = self.sealer.open(context, answer.sealed, self.clock.now());
         Ok(opened
             .ok_or_else(|| rejected("its challenge has expired, or is for something else"))?
             .value)
@@ -264,7 +294,13 @@ impl Passkeys {
         account: Option<&Account>,
         request: &RequestInfo,
     ) -> Result<T, AuthnError> {
-        let user = account.map(|account| self.local.user(account));
+        let local = self.local.as_ref().map(|local| &*local.provider);
+        let directory = self.directory.as_ref().map(|directory| &*directory.id);
+        let is_local = account.is_none_or(Account::is_local);
+        let provider = if is_local { local.or(directory) } else { directory }.unwrap_or_default();
+        let user = account.map(|account| {
+            format!("{provider}:{}", account.directory_subject.as_ref().unwrap_or(&account.id))
+        });
         let outcome = self
             .limiter
             .count_rejection(
@@ -276,7 +312,7 @@ impl Passkeys {
             .await;
         if let Err(AuthnError::Rejected) = outcome {
             SecurityEvent::WRONG_PASSKEY.log(request, user.as_deref());
-            metrics::LOGINS.count([&self.local.provider, "failure"]);
+            metrics::LOGINS.count([provider, "failure"]);
         }
         outcome
     }

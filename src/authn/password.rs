@@ -1,11 +1,11 @@
 //! The password of a local account: checking it, and choosing one.
 
+use std::sync::Arc;
+
 use super::authentication::{Authentication, Method};
 use super::local::LocalAccounts;
 use super::mail_challenge::MailboxProof;
-use super::totp::PendingSignIn;
 use crate::attempt_limits::AuthnError;
-use crate::config::PasswordRules;
 use crate::people::accounts::passwords::{self, PasswordCheck};
 use crate::people::accounts::{Account, Unlink};
 use crate::request::{Fault, RequestInfo};
@@ -13,29 +13,19 @@ use crate::secret::Secret;
 use crate::telemetry::SecurityEvent;
 
 pub struct Passwords {
-    local: LocalAccounts,
-    rules: PasswordRules,
+    local: Arc<LocalAccounts>,
     /// The site's name, which a guesser would try as a password.
     site: String,
 }
 
-/// How a reset by a link or a code ends.
-pub enum Reset {
-    Done(Authentication),
-    /// The mailbox alone is not enough, so the new password waits for the second factor.
-    AfterSecondFactor(PendingSignIn),
-    /// The account has changed since the mail was sent.
-    Stale,
-}
-
 impl Passwords {
-    pub fn new(local: LocalAccounts, rules: &PasswordRules, site: &str) -> Self {
-        Self { local, rules: rules.clone(), site: site.into() }
+    pub fn new(local: Arc<LocalAccounts>, site: &str) -> Self {
+        Self { local, site: site.into() }
     }
 
     /// The rules for a new password, as a hint beside the field.
     pub fn hint(&self) -> String {
-        passwords::describe(&self.rules)
+        passwords::describe(&self.local.rules)
     }
 
     /// The hash of a new password, or the sentence that says what is wrong with it.
@@ -44,7 +34,7 @@ impl Passwords {
         password: Secret,
         login: &str,
     ) -> Result<Result<Secret, String>, Fault> {
-        let (rules, login, site) = (self.rules.clone(), login.to_owned(), self.site.clone());
+        let (rules, login, site) = (self.local.rules.clone(), login.to_owned(), self.site.clone());
         passwords::run_on_hash_thread(move || {
             passwords::accept(password.expose(), &rules, &[&login, &site])
         })
@@ -74,34 +64,15 @@ impl Passwords {
         Ok(Some(self.authenticated(account, remember)))
     }
 
-    /// Sets a new password for the account of an address that has answered its mail.
-    pub async fn reset(
-        &self,
-        mailbox: MailboxProof,
-        hash: Secret,
-        remember: bool,
-        request: &RequestInfo,
-    ) -> Result<Reset, Fault> {
-        let Some(account) = mailbox.account else { return Ok(Reset::Stale) };
-        self.set_up(account, hash, remember, request).await
+    /// The sign-in with which a reset by mail begins. `None` if the address has no account.
+    pub fn begin_reset(&self, mailbox: MailboxProof, remember: bool) -> Option<Authentication> {
+        let authentication = self.authenticated(mailbox.account?, remember);
+        Some(Authentication { generation: Some(mailbox.generation), ..authentication })
     }
 
-    /// Sets a new password for an account whose mail has been answered, or whose setup link has been opened.
-    pub async fn set_up(
-        &self,
-        account: Account,
-        hash: Secret,
-        remember: bool,
-        request: &RequestInfo,
-    ) -> Result<Reset, Fault> {
-        let authentication = self.authenticated(account, remember);
-        if authentication.needs_second_step() {
-            return Ok(Reset::AfterSecondFactor(PendingSignIn::new(&authentication, Some(hash))));
-        }
-        Ok(self
-            .carry_out_reset(authentication, &hash, request)
-            .await?
-            .map_or(Reset::Stale, Reset::Done))
+    /// The same for an account whose setup link has been opened.
+    pub fn begin_set_up(&self, account: Account) -> Authentication {
+        self.authenticated(account, true)
     }
 
     /// `None` if the account has changed since `authentication` was made.
@@ -111,16 +82,14 @@ impl Passwords {
         hash: &Secret,
         request: &RequestInfo,
     ) -> Result<Option<Authentication>, Fault> {
-        let Some(binding) = authentication.account().map(Account::binding) else { return Ok(None) };
-
+        let Some(before) = authentication.account() else { return Ok(None) };
         let set = |account: &mut Account| account.set_password(hash.clone());
-        let Some(account) =
-            self.local.accounts.update_and_unlink(&binding, Unlink::All, set).await?
+        let Some(account) = self.local.accounts.update_and_unlink(before, Unlink::All, set).await?
         else {
             return Ok(None);
         };
         SecurityEvent::PASSWORD_RESET.log(request, Some(&self.local.user(&account)));
-        Ok(Some(Authentication { account: Some(account), ..authentication }))
+        Ok(Some(Authentication { accounts: vec![account], ..authentication }))
     }
 
     fn authenticated(&self, account: Account, remember: bool) -> Authentication {

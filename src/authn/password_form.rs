@@ -23,7 +23,7 @@ const REFUSAL_TIME: Duration = Duration::from_millis(400);
 
 #[derive(Clone)]
 pub struct PasswordForm {
-    pub local: Option<LocalAccounts>,
+    pub local: Option<Arc<LocalAccounts>>,
     pub directory: Option<Arc<Directory>>,
     pub limiter: Arc<RateLimiter>,
     pub devices: Arc<DeviceCookies>,
@@ -136,24 +136,11 @@ impl PasswordForm {
         }
     }
 
-    /// The user is the directory's, even if a local account has the address. That account still has a
-    /// say, as it has for an email link: it can be disabled, or ask for its second factor.
     async fn ask_directory(&self, attempt: &Attempt<'_>) -> Result<Authentication, AuthnError> {
         if attempt.login.is_empty() {
             return Err(AuthnError::Rejected);
         }
         let directory = self.directory.as_ref().ok_or(AuthnError::Rejected)?;
-        let (authentication, emails) = directory
-            .verify(attempt.login, &attempt.password, &self.limiter, attempt.request)
-            .await?;
-        let Some(local) = &self.local else { return Ok(authentication) };
-        let mut accounts = Vec::new();
-        for email in &emails {
-            accounts.extend(local.accounts.by_mailbox(email).await?);
-        }
-        let strictest = accounts
-            .into_iter()
-            .max_by_key(|account| (account.disabled, account.has_second_factor()));
-        Ok(Authentication { account: strictest, ..authentication })
+        directory.verify(attempt.login, &attempt.password, &self.limiter, attempt.request).await
     }
 }

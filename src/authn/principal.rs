@@ -13,10 +13,11 @@ use crate::clock::Time;
 use crate::config::Config;
 use crate::grants::{ActiveGrant, Grant, GrantError, Grants, Token};
 use crate::identity::Identity;
+use crate::people::{AccessError, People};
 use crate::policy::Caller;
 use crate::request::{Fault, Host, X_API_KEY, X_DOORWARD_TOKEN, credentials_of, single};
 use crate::secret::Secret;
-use crate::session::{AccessError, ActiveSession, HeaderCache, ProviderTokens, Sessions, Usage};
+use crate::session::{ActiveSession, HeaderCache, ProviderTokens, Sessions, Usage};
 
 #[derive(Clone)]
 pub enum Principal {
@@ -31,7 +32,7 @@ impl Principal {
         match self {
             Self::Session(session) => session.identity(),
             Self::Client(client) => &client.identity,
-            Self::Grant(active) => &active.identity,
+            Self::Grant(active) => &active.owner.identity,
         }
     }
 
@@ -47,7 +48,10 @@ impl Principal {
     pub fn caller(&self, now: Time) -> Caller<'_> {
         match self {
             Self::Session(session) => session.caller(now),
-            Self::Client(_) | Self::Grant(_) => Caller::new(self.identity(), now),
+            Self::Client(client) => Caller::new(&client.identity, now),
+            Self::Grant(active) => {
+                Caller::new(&active.owner.identity, now).with_unknown(&active.owner.unknown_claims)
+            }
         }
     }
 
@@ -108,12 +112,13 @@ impl Authenticator {
         config: &Config,
         sessions: Arc<Sessions>,
         providers: Arc<Providers>,
+        people: Arc<People>,
         grants: Option<Arc<Grants>>,
     ) -> Self {
         Self {
             sessions,
             keys: ApiKeys::new(config),
-            tokens: BearerTokens::new(providers),
+            tokens: BearerTokens::new(providers, people),
             grants,
             how_to_resume: GrantError::how_to_resume(config),
         }

@@ -35,7 +35,7 @@ pub async fn account(acme: &AcmeConfig, replace: bool) -> Result<Account, Failur
     {
         return Ok(builder.from_credentials(credentials).await?);
     }
-    let contact = acme.email.as_ref().map(|email| format!("mailto:{}", email.as_str()));
+    let contact = acme.email.as_ref().map(|email| format!("mailto:{email}"));
     let contact = contact.as_deref();
     let new = NewAccount {
         contact: contact.as_slice(),

@@ -113,7 +113,7 @@ fn person_as_json(person: &Person) -> Value {
     person.claims.iter().for_each(|(name, value)| claims.entry(name).or_default().push(value));
     let mut fields = json!({ "provider": person.provider, "subject": person.subject, "groups": person.groups, "claims": claims, "mfa": person.mfa });
     if let Some(email) = &person.email {
-        fields["email"] = email.as_str().into();
+        fields["email"] = email.to_string().into();
     }
     if !person.signed_in_ago.is_zero() {
         fields["signed_in_ago"] =

@@ -6,10 +6,13 @@ use std::sync::Arc;
 use http::HeaderMap;
 
 use super::{CommandResult, ConfigSource, bad_usage, local_users, print};
+use crate::administration::{Administration, ChangeError};
 use crate::admission::AdmissionControl;
 use crate::admission::DryRun;
+use crate::clock::Time;
 use crate::config::{API_KEY_PROVIDER, Case, Config, Expect, Field, Person, Route, Span};
-use crate::identity::Email;
+use crate::email::Email;
+use crate::people::accounts::Account;
 use crate::proxy::{Assertions, ForwardedIdentity, Proxy};
 use crate::secret::Secret;
 use crate::session::why_no_sign_in;
@@ -87,9 +90,17 @@ pub fn run(source: &ConfigSource, options: Options) -> CommandResult {
     })?);
     let (mut person, mut notes) = (options.person.map(|who| who.into_person(&config)), Vec::new());
     if !options.no_secrets
+        && config.accounts.is_some()
         && let Some(person) = &mut person
     {
-        notes.extend(fill_in_local_user(person, &config));
+        notes = local_users::read(&config, async |administration| {
+            fill_in(person, administration).await
+        })
+        .unwrap_or_else(|cause| {
+            vec![format!(
+                "The account database could not be read ({cause}), so only the flags count."
+            )]
+        });
     }
     let case = Case {
         request,
@@ -162,28 +173,44 @@ impl PersonOptions {
     }
 }
 
-/// Completes a user of the password provider from the account database, and says what was found.
-/// What the flags give is kept, so that one can ask what other groups would change.
-fn fill_in_local_user(person: &mut Person, config: &Config) -> Option<String> {
-    let (provider, _) = config.password()?;
-    if person.provider.as_ref().unwrap_or(&config.providers.first()?.id) != provider {
-        return None;
+/// Completes a person from the accounts database, and says what was found. What the flags give is
+/// kept, so that one can ask what other groups would change.
+async fn fill_in(
+    person: &mut Person,
+    administration: &Administration<'_>,
+) -> Result<Vec<String>, ChangeError> {
+    let Some(first) = administration.config.providers.first() else { return Ok(Vec::new()) };
+    let provider = person.provider.clone().unwrap_or_else(|| first.id.clone());
+    let mut notes = Vec::new();
+    let address = person.email.as_ref().map(Email::to_string);
+    if administration.is_local_provider(&provider)
+        && let Some(user) = person.subject.clone().or(address).or(person.username.clone())
+    {
+        let account = match administration.find_account(&format!("{provider}:{user}")).await? {
+            None => administration.find_account(&user).await?,
+            found => found,
+        };
+        notes.push(match account {
+            Some(account) => fill_in_local_user(person, &account, &provider),
+            None => format!("The account database has no user {user}, so only the flags count."),
+        });
     }
-    let address = person.email.as_ref().map(Email::as_str);
-    let user = person.subject.as_deref().or(address).or(person.username.as_deref())?;
-    let account = match local_users::find(config, user) {
-        Ok(Some(account)) => account,
-        Ok(None) => {
-            return Some(format!(
-                "The account database has no user {user}, so only the flags count."
-            ));
-        }
-        Err(cause) => {
-            return Some(format!(
-                "The account database could not be read ({cause}), so only the flags count."
-            ));
-        }
-    };
+    let overview =
+        administration.overview_of_identity(&person.identity(&provider, Time::system())).await?;
+    for block in &overview.blocks {
+        notes.push(format!(
+            "{} is blocked, so this person cannot sign in.",
+            administration.describe(block)
+        ));
+    }
+    for group in &overview.added_groups {
+        notes.push(format!("The account database adds the group {group}."));
+    }
+    overview.add_groups_to(&mut person.groups);
+    Ok(notes)
+}
+
+fn fill_in_local_user(person: &mut Person, account: &Account, provider: &str) -> String {
     let known = account.identity(provider);
     let mut note = format!(
         "The account database has {} in the groups [{}].",
@@ -202,7 +229,7 @@ fn fill_in_local_user(person: &mut Person, config: &Config) -> Option<String> {
     } else {
         note += " Those of --group are used instead.";
     }
-    Some(note)
+    note
 }
 
 /// Whatever would work as a credential is left out, since this is for any identity that one names.
@@ -219,12 +246,15 @@ fn headers(route: &Route, config: &Arc<Config>, dry_run: &DryRun) -> Vec<String>
         tokens: Some(&tokens),
         header_cache: &ready,
     });
-    Proxy::new(
+    let written = Proxy::new(
         config,
         Cookies::new(&config.session.cookie).into(),
         Assertions::new(config.clone()).into(),
     )
     .rewrite(&mut headers, route, &dry_run.info, subject);
+    if let Err(fault) = written {
+        return vec![format!("  none: {}", fault.cause.unwrap_or_default())];
+    }
 
     let mut lines = Vec::new();
     for (name, value) in &headers {

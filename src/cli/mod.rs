@@ -19,6 +19,7 @@ mod secret;
 mod sessions;
 mod tokens;
 mod user_import;
+mod user_list;
 mod users;
 
 use std::fmt::Display;
@@ -30,7 +31,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::administration::ChangeError;
 use crate::config::{self, ConfigSource, Report};
 use crate::humanize::counted;
-use crate::store::StoreError;
+use crate::store::{Access, StoreError};
 
 /// Sign-in and per-route rules in front of any web app.
 #[derive(Parser)]
@@ -72,7 +73,7 @@ enum Command {
     /// Make or list API keys
     #[command(subcommand)]
     Keys(keys::Command),
-    /// Manage local users
+    /// Manage local users, and block or add groups to the users of any provider
     #[command(subcommand)]
     Users(users::Command),
     /// List or end sessions
@@ -182,6 +183,11 @@ fn print(text: impl Display) -> CommandResult {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+/// A command that only looks creates and migrates nothing.
+fn access_for(only_looks: bool) -> Access {
+    if only_looks { Access::ReadOnly } else { Access::ReadWrite }
 }
 
 fn block_on<T>(work: impl Future<Output = Result<T, Failed>>) -> Result<T, Failed> {

@@ -1,78 +1,71 @@
 //! `doorward check --online`
 
+use std::sync::Arc;
+
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
 
 use super::{CommandResult, block_on, counted, failed, print};
-use crate::authn::oauth::Providers;
-use crate::clock::Clock;
 use crate::config::Config;
-use crate::people::accounts::Accounts;
+use crate::services::Services;
+use crate::store::Access;
 
-use crate::{mail, proxy, store};
+use crate::{mail, proxy};
 
-pub fn run(config: &Config) -> CommandResult {
+pub fn run(config: &Arc<Config>) -> CommandResult {
     block_on(async {
-        let providers = Providers::new(config, None, &Clock::default());
-        let (names, probes): (Vec<_>, Vec<_>) = probes(config, &providers).into_iter().unzip();
+        let services = Services::standalone(config.clone(), Access::ReadOnly);
+        let (names, probes): (Vec<_>, Vec<_>) = probes(&services).into_iter().unzip();
         let outcomes = join_all(probes).await;
         for (name, outcome) in names.iter().zip(&outcomes) {
+            let Some(outcome) = outcome else { continue };
             print(outcome.as_ref().map_or_else(
                 |cause| format!("FAILED  {name}: {}", cause.replace(char::is_control, " ")),
                 |()| format!("ok      {name}"),
             ))?;
         }
         print(to_register(config))?;
-        match outcomes.iter().filter(|outcome| outcome.is_err()).count() {
+        match outcomes.iter().flatten().filter(|outcome| outcome.is_err()).count() {
             0 => Ok(()),
             count => Err(failed(format_args!("{} failed", counted(count, "connection")))),
         }
     })
 }
 
-fn probes<'a>(
-    config: &'a Config,
-    providers: &'a Providers,
-) -> Vec<(String, LocalBoxFuture<'a, Result<(), String>>)> {
+/// Each yields `None` if there was nothing to try.
+fn probes(services: &Services) -> Vec<(String, LocalBoxFuture<'_, Option<Result<(), String>>>)> {
+    let config = &services.config;
     let mut all = Vec::new();
-    // Plain OAuth 2 has no metadata or keys, so there is nothing to probe without a user.
-    for provider in providers.iter().filter(|provider| provider.config.openid.is_some()) {
-        let probe = async { provider.probe().await.map_err(|failure| failure.to_string()) };
-        all.push((format!("provider {}", provider.id), probe.boxed_local()));
+    for method in services.methods.iter() {
+        all.push((format!("provider {}", method.id()), method.probe().boxed_local()));
     }
-    if let Some(directory) = crate::authn::Directory::new(config, &Clock::default()) {
+    if let Some(store) = &services.storage.session_store {
         all.push((
-            format!("provider {}", directory.id),
-            async move { directory.probe().await }.boxed_local(),
+            "session store".into(),
+            async { Ok(store.probe().await?) }.map(Some).boxed_local(),
         ));
     }
-    if let Some(store) = store::open(&config.session.store, &Clock::default()) {
-        all.push(("session store".into(), async move { Ok(store.ping().await?) }.boxed_local()));
-    }
-    if let Some(settings) = &config.accounts {
-        let accounts = Accounts::to_inspect(&settings.database);
+    if let Some(accounts) = services.people.accounts() {
         all.push((
             "account database".into(),
-            async move { Ok(accounts.ping().await?) }.boxed_local(),
+            async { Ok(accounts.probe().await?) }.map(Some).boxed_local(),
         ));
     }
     if let Some(server) = config.mail.as_ref().and_then(|mail| mail.server.as_ref()) {
         all.push((
             format!("mail server {}:{}", server.host, server.port),
-            mail::probe(server, &config.public_url.host).boxed_local(),
+            mail::probe(server, &config.public_url.host).map(Some).boxed_local(),
         ));
     }
     all.extend(config.upstreams.iter().map(|upstream| {
-        (format!("app {}", upstream.address), proxy::probe(upstream).boxed_local())
+        (format!("app {}", upstream.address), proxy::probe(upstream).map(Some).boxed_local())
     }));
     all
 }
 
 pub fn to_register(config: &Config) -> String {
     let mut text = String::new();
-    for (id, oauth) in
-        config.providers.iter().filter_map(|provider| Some((&provider.id, provider.oauth()?)))
-    {
+    for (id, oauth) in config.oauth_clients() {
         text += &format!(
             "\nRegister at the provider `{id}`:\n  redirect URI             {}\n",
             oauth.redirect_url

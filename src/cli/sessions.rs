@@ -1,19 +1,19 @@
 //! `doorward sessions`
 
-use std::collections::BTreeSet;
-
 use serde_json::json;
 
-use super::{CommandResult, ConfigSource, Failed, block_on, counted, failed, listing, print};
-use crate::administration::{Actor, Administration};
+use super::{
+    CommandResult, ConfigSource, Failed, access_for, block_on, counted, failed, listing, print,
+};
+use crate::administration::{Actor, Administration, Ended};
 use crate::services::Services;
-use crate::session::{Session, Sessions};
+use crate::session::Session;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List the live sessions
     List {
-        /// Only those of this user: <provider id>:<subject>, or a verified address
+        /// Only those of this user: <provider id>:<subject>, a verified address or a local user name
         #[arg(long)]
         user: Option<String>,
         /// Print JSON
@@ -23,7 +23,7 @@ pub enum Command {
     /// End sessions; every replica refuses them within two seconds
     #[group(required = true, multiple = false)]
     Revoke {
-        /// All sessions of this user: <provider id>:<subject>, or a verified address
+        /// All sessions of this user: <provider id>:<subject>, a verified address or a local user name
         #[arg(long)]
         user: Option<String>,
         /// One session, by its id from `sessions list`
@@ -34,19 +34,24 @@ pub enum Command {
 
 pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     let config = source.load()?;
-    if !config.session.store.is_shared() {
+    // A person's generation is in the accounts database, and reaches sessions wherever they are.
+    let reaches_all =
+        config.accounts.is_some() && matches!(command, Command::Revoke { user: Some(_), .. });
+    if !config.session.store.is_shared() && !reaches_all {
         return Err(failed(
             "with `session.store` at cookie or memory, sessions are out of this command's reach. Set it to \
-             sqlite:PATH, postgres://… or redis://…; coming from cookie, that signs nobody out. To end every \
-             session right now, replace `session.secrets`.",
+             sqlite:PATH, postgres://… or redis://…; coming from cookie, that signs nobody out. With `accounts`, \
+             `revoke --user` works with any store. To end every session right now, replace `session.secrets`.",
         ));
     }
     block_on(async {
-        let services = Services::standalone(config.into());
-        let (sessions, administration) =
-            (&services.sessions, services.administration(Actor::CommandLine));
+        let access = access_for(matches!(command, Command::List { .. }));
+        let services = Services::standalone(config.into(), access);
+        let administration = services.administration(Actor::CommandLine);
         match command {
-            Command::List { user, json } => list(&find(sessions, user.as_deref()).await?, *json),
+            Command::List { user, json } => {
+                list(&find(&administration, user.as_deref()).await?, *json)
+            }
             Command::Revoke { user: Some(user), .. } => revoke_user(&administration, user).await,
             Command::Revoke { id, .. } => report(
                 administration.end_session(id.as_deref().unwrap_or_default(), None).await?.into(),
@@ -55,19 +60,17 @@ pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     })
 }
 
-async fn find(sessions: &Sessions, user: Option<&str>) -> Result<Vec<(String, Session)>, Failed> {
-    let address = user.filter(|user| !user.contains(':'));
-    let mut found =
-        sessions.list(user.filter(|user| user.contains(':'))).await?.unwrap_or_default();
-    if let Some(address) = address {
-        found.retain(|(_, session)| {
-            session
-                .identity
-                .email
-                .as_ref()
-                .is_some_and(|own| own.as_str().eq_ignore_ascii_case(address))
-        });
+async fn find(
+    administration: &Administration<'_>,
+    user: Option<&str>,
+) -> Result<Vec<(String, Session)>, Failed> {
+    let sessions = administration.sessions;
+    let Some(named) = user else { return Ok(sessions.list(None).await?.unwrap_or_default()) };
+    let mut found = Vec::new();
+    for user in administration.users_named(named).await? {
+        found.extend(sessions.list(Some(&user)).await?.unwrap_or_default());
     }
+    found.sort_by_key(|(_, session)| session.created);
     Ok(found)
 }
 
@@ -87,33 +90,32 @@ fn list(found: &[(String, Session)], json: bool) -> CommandResult {
     listing::show(rows.collect(), &["id", "user", "email", "browser", "address", "last_seen"], json)
 }
 
-async fn revoke_user(administration: &Administration<'_>, user: &str) -> CommandResult {
-    let mut users: BTreeSet<_> = find(administration.sessions, Some(user))
-        .await?
-        .iter()
-        .map(|(_, session)| session.identity.user())
-        .collect();
-    // Even with nothing listed, this user may hold a cookie from before the move to a store.
-    users.extend(user.contains(':').then(|| user.into()));
-    let tokens = match administration.grants {
-        Some(grants) => super::tokens::find(grants, administration, Some(user)).await?,
-        None => Vec::new(),
-    };
-    users.extend(tokens.iter().map(|listed| listed.grant.user()));
-    let mut count = 0;
-    for user in users {
-        count += administration.end_sessions_of(&user).await?;
+async fn revoke_user(administration: &Administration<'_>, named: &str) -> CommandResult {
+    let address = administration.address_in(named);
+    if let Some(address) = &address {
+        administration.end_unlisted_at(address).await?;
     }
-    match count {
-        _ if !tokens.is_empty() => print(format_args!(
+    let users = administration.users_named(named).await?;
+    let mut ended = Ended::default();
+    for user in &users {
+        ended += administration.end_sessions_of(user).await?;
+    }
+    let can_count = administration.config.session.store.is_shared();
+    match ended {
+        _ if !can_count && !users.is_empty() => print("all sessions of this user are ended"),
+        _ if !can_count && address.is_some() => {
+            print("nobody is known to have this address; any session under it is ended")
+        }
+        Ended { sessions, grants: grants @ 1.. } => print(format_args!(
             "{} ended, {} revoked",
-            counted(count, "session"),
-            counted(tokens.len(), "token")
+            counted(sessions, "session"),
+            counted(grants, "token")
         )),
-        0 if user.contains(':') => print(
+        // Even with nothing listed, this user may hold a cookie from before the move to a store.
+        Ended { sessions: 0, .. } if address.is_none() && !users.is_empty() => print(
             "0 sessions ended; any cookie of this user from before the move to a store is now refused too",
         ),
-        _ => report(count),
+        Ended { sessions, .. } => report(sessions),
     }
 }
 

@@ -2,8 +2,10 @@
 
 use serde_json::json;
 
-use super::{CommandResult, ConfigSource, Failed, block_on, counted, failed, listing, print};
-use crate::administration::{Actor, Administration, ChangeError};
+use super::{
+    CommandResult, ConfigSource, Failed, access_for, block_on, counted, failed, listing, print,
+};
+use crate::administration::{Actor, Administration};
 use crate::grants::{Grants, Listed};
 use crate::services::Services;
 
@@ -33,7 +35,10 @@ pub enum Command {
 pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     let config = source.load()?;
     block_on(async {
-        let services = Services::standalone(config.into());
+        let services = Services::standalone(
+            config.into(),
+            access_for(matches!(command, Command::List { .. })),
+        );
         let grants = services.grants.as_deref();
         let grants = grants.ok_or_else(|| {
             failed("there are no tokens, since `session.store` is not SQLite, PostgreSQL or Redis")
@@ -44,11 +49,13 @@ pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
                 return list(find(grants, &administration, user.as_deref()).await?, *json);
             }
             Command::Revoke { id: Some(id), .. } => vec![id.clone()],
-            Command::Revoke { user, .. } => find(grants, &administration, user.as_deref())
-                .await?
-                .into_iter()
-                .map(|listed| listed.grant.id)
-                .collect(),
+            Command::Revoke { user, .. } => {
+                let mut ids = Vec::new();
+                for user in administration.users_named(user.as_deref().unwrap_or_default()).await? {
+                    ids.extend(grants.ids(Some(&user)).await?);
+                }
+                ids
+            }
         };
         let mut count = 0;
         for id in ids {
@@ -61,36 +68,28 @@ pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     })
 }
 
-pub async fn find(
+async fn find(
     grants: &Grants,
     administration: &Administration<'_>,
     user: Option<&str>,
 ) -> Result<Vec<Listed>, Failed> {
-    let Some(login) = user.filter(|user| !user.contains(':')) else {
-        return Ok(grants.list(user).await?);
-    };
-    let account = match administration.find(login).await {
-        Ok(account) => Some(administration.user(&account)),
-        Err(ChangeError::Refused(_)) => None,
-        Err(error) => return Err(error.into()),
-    };
-    let mut found = grants.list(None).await?;
-    found.retain(|Listed { grant, .. }| {
-        let email = grant.owner.identity.email.as_ref();
-        account == Some(grant.user())
-            || email.is_some_and(|own| own.as_str().eq_ignore_ascii_case(login))
-    });
+    let Some(named) = user else { return Ok(grants.list(None).await?) };
+    let mut found = Vec::new();
+    for user in administration.users_named(named).await? {
+        found.extend(grants.list(Some(&user)).await?);
+    }
+    found.sort_by_key(|listed| std::cmp::Reverse(listed.grant.created));
     Ok(found)
 }
 
 fn list(found: Vec<Listed>, json: bool) -> CommandResult {
-    let rows = found.into_iter().map(|Listed { grant, expires, status }| {
+    let rows = found.into_iter().map(|Listed { grant, expires, status, email }| {
         json!({
             "id": grant.id,
             "kind": grant.kind,
             "name": grant.name,
             "user": grant.user(),
-            "email": grant.owner.identity.email,
+            "email": email,
             "status": status,
             "access": grant.restrictions.to_string(),
             "created": grant.created.to_string(),

@@ -54,7 +54,7 @@ pub async fn run(
     let (mut rows, mut accounts, mut mistakes) = (Vec::new(), Vec::new(), Vec::new());
     for Imported { row, mut account, password } in users {
         match password
-            .map(|password| passwords::accept(password.expose(), rules, &[account.login()]))
+            .map(|password| passwords::accept(password.expose(), rules, &[&account.login()]))
         {
             None => {}
             Some(Ok(hash)) => account.password_hash = Some(hash),

@@ -3,14 +3,12 @@
 use std::io::{BufRead, IsTerminal, Write};
 use std::time::Duration;
 
-use serde_json::json;
-
 use super::user_import::{self, ImportArgs};
-use super::{CommandResult, ConfigSource, Failed, block_on, failed, listing, print};
-use crate::administration::{Actor, Administration, WithLink};
+use super::{CommandResult, ConfigSource, Failed, access_for, block_on, failed, print, user_list};
+use crate::administration::{Actor, Administration, GroupChange, Somebody, WithLink};
 use crate::clock::Time;
-use crate::config::PasswordRules;
-use crate::identity::Email;
+use crate::config::{PasswordRules, Span};
+use crate::email::Email;
 use crate::people::accounts::{self, Account, passwords, plain_text};
 use crate::secret::Secret;
 use crate::services::Services;
@@ -38,20 +36,30 @@ pub enum Command {
     Email { user: String, email: String },
     /// Remove a user's passkeys and authenticator app, and end their sessions
     ResetSecondFactor { user: String },
-    /// List the users
+    /// List the local users
     List {
+        /// Also list the people of other providers, blocks and added groups
+        #[arg(long)]
+        all: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
     /// Set a user's password, which ends their sessions and unlinks their other identities
     Passwd { user: String },
-    /// Show or change a user's groups
+    /// Show or change the groups that Doorward gives a user of any provider
     Groups(Groups),
     /// Refuse a user's sign-ins, and end their sessions
     Disable { user: String },
     /// Let a disabled user sign in again
     Enable { user: String },
+    /// Keep someone out at every provider, and end their sessions and tokens
+    Block {
+        /// An address, a local user name, or <provider id>:<subject>
+        user: String,
+    },
+    /// Lift a block; no session or token comes back
+    Unblock { user: String },
     /// Delete a user, and end their sessions
     Remove { user: String },
     /// Remove the authenticator app of a user who has lost it, and end their sessions
@@ -93,6 +101,15 @@ pub struct Groups {
     /// Remove all groups
     #[arg(long)]
     clear: bool,
+    /// Take the groups of --add away again after this long, such as 8h
+    #[arg(long = "for", value_name = "DURATION", requires = "add", conflicts_with = "groups")]
+    lifetime: Option<Span>,
+}
+
+impl Groups {
+    fn is_change(&self) -> bool {
+        self.clear || [&self.groups, &self.add, &self.remove].iter().any(|list| !list.is_empty())
+    }
 }
 
 fn group(text: &str) -> Result<String, &'static str> {
@@ -109,17 +126,25 @@ fn address(text: &str) -> Result<Email, Failed> {
 
 struct Users<'a> {
     administration: Administration<'a>,
-    rules: &'a PasswordRules,
+    rules: Option<&'a PasswordRules>,
 }
 
 pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
     let config = source.load()?;
     block_on(async {
-        let services = Services::standalone(config.into());
+        let only_looks = match command {
+            Command::List { .. } => true,
+            Command::Groups(groups) => !groups.is_change(),
+            _ => false,
+        };
+        let services = Services::standalone(config.into(), access_for(only_looks));
         let administration = services.administration(Actor::CommandLine);
-        administration.accounts()?;
-        let (_, rules) =
-            services.config.password().ok_or_else(|| failed("there is no `password` provider"))?;
+        if services.people.accounts().is_none() {
+            return Err(failed(
+                "this config has no local users, blocks or added groups; add `accounts: { database: sqlite:doorward.db }`",
+            ));
+        }
+        let rules = services.local.as_ref().map(|local| &local.users.rules);
         Users { administration, rules }.carry_out(command).await?;
         let is_done = tokio::time::timeout(MAIL_DEADLINE, crate::background_tasks::all_finished())
             .await
@@ -142,9 +167,9 @@ impl Users<'_> {
             |account: Account, result: &str| print(format_args!("{} {result}", account.login()));
         match command {
             Command::Add(new) => self.add(new).await,
-            Command::List { json } => self.list(*json).await,
+            Command::List { all, json } => user_list::run(administration, *all, *json).await,
             Command::Groups(change) => self.groups(change).await,
-            Command::Import(args) => user_import::run(args, administration, self.rules).await,
+            Command::Import(args) => user_import::run(args, administration, self.rules()?).await,
             Command::Invite { email, name, group } => self.print_link(
                 administration.invite(address(email)?, name.clone(), group.clone()).await?,
             ),
@@ -159,7 +184,7 @@ impl Users<'_> {
             }
             Command::Passwd { user } => {
                 let account = find(user).await?;
-                let hash = self.ask_for_password(account.login())?;
+                let hash = self.ask_for_password(&account.login())?;
                 say(administration.set_password(&account, &hash).await?, "has a new password")
             }
             Command::Disable { user } => {
@@ -168,19 +193,10 @@ impl Users<'_> {
             Command::Enable { user } => {
                 say(administration.set_disabled(&find(user).await?, false).await?, "is enabled")
             }
-            Command::ResetTotp { user } => {
-                match administration.reset_totp(&find(user).await?).await? {
-                    account if account.has_second_factor() => {
-                        say(account, "has no authenticator app now, and keeps their passkeys")
-                    }
-                    account => say(account, "has no second factor now"),
-                }
-            }
-            Command::ResetSecondFactor { user } => {
-                let reset = administration.reset_second_factor(&find(user).await?).await?;
-                say(reset.0.clone(), "has no second factor now")?;
-                self.print_link(reset)
-            }
+            Command::Block { user } => self.block(user).await,
+            Command::Unblock { user } => self.unblock(user).await,
+            Command::ResetTotp { user } => self.reset_second_factor(user, false).await,
+            Command::ResetSecondFactor { user } => self.reset_second_factor(user, true).await,
             Command::Remove { user } => {
                 let account = find(user).await?;
                 administration.remove(&account).await?;
@@ -206,6 +222,7 @@ impl Users<'_> {
     }
 
     async fn add(&self, new: &New) -> CommandResult {
+        self.rules()?;
         let invalid = |what| {
             failed(format_args!(
                 "{what} is not valid; a user name has up to 64 letters, digits and . _ -"
@@ -226,7 +243,7 @@ impl Users<'_> {
             ..Account::new(Time::system())
         };
         if !new.no_password {
-            account.password_hash = Some(self.ask_for_password(account.login())?);
+            account.password_hash = Some(self.ask_for_password(&account.login())?);
         }
         let added = self.administration.add(account).await?;
         print(format_args!(
@@ -237,43 +254,80 @@ impl Users<'_> {
         self.print_link(added)
     }
 
-    async fn list(&self, json: bool) -> CommandResult {
-        let row = |account: Account| {
-            json!({
-                "user": self.administration.user(&account),
-                "email": account.email,
-                "username": account.username,
-                "name": account.name,
-                "groups": account.groups,
-                "totp": account.totp.is_some(),
-                "factors": account.factors(),
-                "last_sign_in": account.last_sign_in.map(|at| at.to_string()),
-                "disabled": account.disabled,
-                "created": account.created.to_string(),
-            })
+    async fn groups(&self, change: &Groups) -> CommandResult {
+        let administration = &self.administration;
+        let Groups { user, groups, add, remove, clear, lifetime } = change;
+        let mut who = administration.somebody(user).await?;
+        if change.is_change() {
+            let change = GroupChange {
+                replaces: *clear || !groups.is_empty(),
+                add: &[&groups[..], add].concat(),
+                remove,
+                lifetime: lifetime.as_ref().map(|span| span.0),
+            };
+            administration.change_groups(&who, &change).await?;
+            who = administration.somebody(user).await?;
+        }
+        let (mut names, binding) = match who {
+            Somebody::Local(account) => {
+                (account.groups.clone(), administration.bind_account(&account)?)
+            }
+            Somebody::Outside(binding) => (Vec::new(), binding),
         };
-        listing::show(
-            self.administration.accounts()?.all().await?.into_iter().map(row).collect(),
-            &["email", "username", "groups", "totp", "disabled", "user", "factors", "last_sign_in"],
-            json,
-        )
+        administration.people.read_changes().await?;
+        let overview = administration.people.overview(&binding);
+        overview.add_groups_to(&mut names);
+        names.iter().try_for_each(print)?;
+        // Only the names go to standard output, so that a script can take them.
+        for group in &overview.added_groups {
+            if let Some(until) = group.until {
+                writeln!(std::io::stderr(), "note: {} is taken away at {until}", group.name)?;
+            }
+        }
+        Ok(())
     }
 
-    async fn groups(&self, change: &Groups) -> CommandResult {
-        let Groups { user, groups, add, remove, clear } = change;
-        let mut account = self.administration.find(user).await?;
-        if *clear || [groups, add, remove].iter().any(|list| !list.is_empty()) {
-            let regroup = |current: &[String]| {
-                let kept = if *clear || !groups.is_empty() { &[] } else { current };
-                [kept, groups, add]
-                    .concat()
-                    .into_iter()
-                    .filter(|group| !remove.contains(group))
-                    .collect()
-            };
-            account = self.administration.regroup(&account, regroup).await?;
+    async fn block(&self, user: &str) -> CommandResult {
+        let covered = self.administration.block(user).await?;
+        print(format_args!("{} is blocked", user.escape_debug()))?;
+        for other in covered.iter().filter(|other| *other != user) {
+            print(format_args!("  which covers {}", other.escape_debug()))?;
         }
-        account.groups.iter().try_for_each(print)
+        if covered.is_empty() {
+            print("  nobody is known to have this address yet")?;
+        }
+        Ok(())
+    }
+
+    async fn unblock(&self, user: &str) -> CommandResult {
+        let others = self.administration.unblock(user).await?;
+        print(format_args!("{} is unblocked", user.escape_debug()))?;
+        others.iter().try_for_each(|other| {
+            print(format_args!("  the block on {} stays", other.escape_debug()))
+        })
+    }
+
+    /// Removes the authenticator app, and the passkeys too if `all`.
+    async fn reset_second_factor(&self, user: &str, all: bool) -> CommandResult {
+        let administration = &self.administration;
+        let (account, link) = match administration.somebody(user).await? {
+            Somebody::Local(account) if all => administration.reset_second_factor(&account).await?,
+            Somebody::Local(account) => (administration.reset_totp(&account).await?, None),
+            Somebody::Outside(who) => {
+                (administration.reset_directory_factors(&who, all).await?, None)
+            }
+        };
+        let result = match account.has_second_factor() {
+            true => "has no authenticator app now, and keeps their passkeys",
+            false => "has no second factor now",
+        };
+        print(format_args!("{} {result}", account.login()))?;
+        self.print_link((account, link))
+    }
+
+    fn rules(&self) -> Result<&PasswordRules, Failed> {
+        self.administration.accounts()?;
+        self.rules.ok_or_else(|| failed("there is no `password` provider"))
     }
 
     /// Never an argument, which other users of the machine could see.
@@ -288,7 +342,7 @@ impl Users<'_> {
             return Err(failed("give the password on standard input"));
         }
         let password = password.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
-        passwords::accept(password, self.rules, &[login])
+        passwords::accept(password, self.rules()?, &[login])
             .map_err(|complaint| failed(format_args!("the password is refused: {complaint}")))
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::checker::Checker;
 use super::yaml::{At, List};
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::HostPattern;
 
 #[derive(Default)]
@@ -55,7 +55,7 @@ impl Addresses {
             .emails
             .iter()
             .filter(|email| !other.contains(email))
-            .map(|email| email.as_str().into());
+            .map(|email| email.to_string());
         let is_covered = |domain: &String| {
             other.anyone
                 || other
@@ -72,7 +72,7 @@ impl Addresses {
     pub fn contains(&self, email: &Email) -> bool {
         self.anyone
             || self.emails.contains(email)
-            || self.domains.iter().any(|domain| domain.matches(email.domain()))
+            || self.domains.iter().any(|domain| domain.matches(&email.domain()))
     }
 }
 

@@ -14,7 +14,8 @@ use super::routes::MethodName;
 use super::values::Span;
 use super::yaml::{At, List, Ordered, Parsed, Place};
 use crate::clock::Time;
-use crate::identity::{Email, Identity};
+use crate::email::Email;
+use crate::identity::Identity;
 use crate::request::Host;
 
 pub struct Test {
@@ -200,10 +201,11 @@ impl Case {
 
 impl Person {
     pub fn identity(&self, first_provider: &str, now: Time) -> Identity {
-        let email = self.email.as_ref().map(Email::as_str);
+        let email = self.email.as_ref().map(Email::to_string);
         let given_sub =
             self.claims.iter().find(|(name, _)| name == "sub").map(|(_, value)| &**value);
-        let subject = self.subject.as_deref().or(given_sub).or(email).unwrap_or("someone");
+        let subject =
+            self.subject.as_deref().or(given_sub).or(email.as_deref()).unwrap_or("someone");
         let values = |name: &str| {
             self.claims
                 .iter()
@@ -217,7 +219,7 @@ impl Person {
         });
         let usual = crate::claims::standard_claims(
             subject,
-            email,
+            self.email.as_ref(),
             self.name.as_deref(),
             self.username.as_deref(),
         );
@@ -251,14 +253,6 @@ impl FromStr for Request {
             .map(|host| Host::from_text(host.as_str()).ok_or(FORM))
             .transpose()?;
         Ok(Self { method: method.parse::<MethodName>()?.0, host, target })
-    }
-}
-
-impl FromStr for Email {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Self::parse(text).ok_or("expected an address like bo@example.com")
     }
 }
 

@@ -12,7 +12,7 @@ use super::checker::Checker;
 use super::pattern::Pattern;
 use super::values::{Piece, Span, pieces};
 use super::yaml::{At, List, Ordered, Parsed, Place, did_you_mean};
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::HostPattern;
 
 #[derive(Debug)]

@@ -157,9 +157,7 @@ impl ConfigFile {
             has_mail,
             has_accounts,
         };
-        let introspecting = providers
-            .iter()
-            .filter(|provider| provider.bearer.as_ref().is_some_and(|bearer| bearer.introspect));
+        let introspecting = providers.iter().filter(|provider| provider.introspects());
         for second in introspecting.skip(1) {
             checker.error(
                 second.place,

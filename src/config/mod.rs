@@ -63,8 +63,8 @@ pub use mcp_servers::{RESOURCE_METADATA, Resource, SERVER_METADATA};
 pub use pattern::{Pattern, Segment, glob_matches};
 pub use postgres::{PostgresConfig, PostgresRoots, PostgresTls};
 pub use provider::{
-    AssertionAudience, CharacterClass, ClientAuth, Endpoints, Flavor, LdapConfig, LdapSchema,
-    OAuthConfig, OpenId, PasswordRules, ProviderConfig, ProviderKind, SigningKey,
+    AssertionAudience, CharacterClass, ClientAuth, EmailLinkConfig, Endpoints, Flavor, LdapConfig,
+    LdapSchema, OAuthConfig, OpenId, PasswordRules, ProviderConfig, ProviderKind, SigningKey,
 };
 pub use report::Report;
 pub use routes::{Route, Rules};

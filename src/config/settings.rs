@@ -19,7 +19,7 @@ use super::limits::Limits;
 use super::log::LogConfig;
 use super::mail::MailConfig;
 use super::problem::Problem;
-use super::provider::{EmailLinkConfig, PasswordRules, ProviderConfig, ProviderKind};
+use super::provider::{EmailLinkConfig, OAuthConfig, PasswordRules, ProviderConfig, ProviderKind};
 use super::report::Report;
 use super::routes::{Route, Rules};
 use super::session::SessionConfig;
@@ -96,8 +96,12 @@ impl Config {
 
     /// A provider's `redirect_url` can put its callback anywhere, also outside the prefix.
     pub fn is_callback(&self, path: &str) -> bool {
-        let mut oauth = self.providers.iter().filter_map(ProviderConfig::oauth);
-        oauth.any(|oauth| oauth.redirect_url.path() == path)
+        self.oauth_clients().any(|(_, oauth)| oauth.redirect_url.path() == path)
+    }
+
+    /// The providers at which Doorward is registered as a client, by their ids.
+    pub fn oauth_clients(&self) -> impl Iterator<Item = (&str, &OAuthConfig)> {
+        self.providers.iter().filter_map(|provider| Some((&*provider.id, &**provider.oauth()?)))
     }
 
     /// What follows the prefix, without the slashes at either end.
@@ -123,7 +127,7 @@ impl Config {
     /// The id and settings of the `email_link` provider.
     pub fn email_link(&self) -> Option<(&str, &EmailLinkConfig)> {
         self.providers.iter().find_map(|provider| match &provider.kind {
-            ProviderKind::EmailLink(config) => Some((&*provider.id, config)),
+            ProviderKind::EmailLink(config) => Some((&*provider.id, &**config)),
             _ => None,
         })
     }
@@ -136,17 +140,12 @@ impl Config {
         })
     }
 
-    /// The id and settings of the `ldap` provider.
-    pub fn ldap(&self) -> Option<(&str, &Arc<super::LdapConfig>)> {
-        self.providers.iter().find_map(|provider| match &provider.kind {
-            ProviderKind::Ldap(config) => Some((&*provider.id, config)),
-            _ => None,
-        })
-    }
-
     pub fn has_passkeys(&self) -> bool {
-        self.password().is_some_and(|(_, rules)| rules.passkeys)
-            || self.ldap().is_some_and(|(_, ldap)| ldap.passkeys)
+        self.providers.iter().any(|provider| match &provider.kind {
+            ProviderKind::Password(rules) => rules.passkeys,
+            ProviderKind::Ldap(ldap) => ldap.passkeys,
+            _ => false,
+        })
     }
 
     pub fn account_secrets(&self) -> &[crate::secret::Secret] {

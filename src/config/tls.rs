@@ -16,7 +16,7 @@ use serde::Deserialize;
 use super::checker::Checker;
 use super::values::{Listen, Span, WebUrl};
 use super::yaml::{At, List, Parsed, Place};
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::{Origin, Scheme};
 use crate::secret::Secret;
 

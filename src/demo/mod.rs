@@ -20,12 +20,13 @@ use tokio::net::TcpListener;
 
 use crate::clock::Clock;
 use crate::config::{Config, DatabaseConfig};
-use crate::identity::Email;
+use crate::email::Email;
 use crate::pages::{Pages, templates};
 use crate::people::accounts::{Account, Accounts, passwords};
 use crate::request::{Params, Reply};
 use crate::secret::{hex, random, random_text};
 use crate::server;
+use crate::store::Access;
 use provider::Provider;
 
 const TEMPLATES: &[(&str, &str)] = templates!["app.html", "people.html"];
@@ -89,8 +90,12 @@ pub async fn start(gateway: SocketAddr) -> Result<Demo, Box<dyn Error>> {
 
     let folder = tempfile::Builder::new().prefix("doorward-demo-").tempdir()?;
     let database = folder.path().join("accounts.db");
-    let password =
-        add_dana(Accounts::new(DatabaseConfig::Sqlite(database.clone()), Clock::default())).await?;
+    let password = add_dana(Accounts::new(
+        DatabaseConfig::Sqlite(database.clone()),
+        Access::ReadWrite,
+        Clock::default(),
+    ))
+    .await?;
 
     let vars = [
         ("DATABASE", &*database.to_string_lossy()),

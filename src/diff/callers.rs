@@ -8,7 +8,7 @@ use super::formula::{Fact, Formula};
 use super::requests::unused;
 use super::{Budget, TooComplex};
 use crate::config::{API_KEY_PROVIDER, Person};
-use crate::identity::Email;
+use crate::email::Email;
 
 /// The search recurses once for each property.
 const MAX_PROPERTIES: usize = 5000;
@@ -159,10 +159,10 @@ impl Choice {
                 .is_some_and(|subject| user.split_once(':') == Some((provider, subject))),
             (Self::Email(own), Fact::AnyEmail) => own.is_some(),
             (Self::Email(own), Fact::Email(wanted)) => {
-                own.as_ref().is_some_and(|own| own.as_str() == wanted)
+                own.as_ref().is_some_and(|own| own.is(wanted))
             }
             (Self::Email(own), Fact::EmailDomain(domain)) => {
-                own.as_ref().is_some_and(|own| domain.matches(own.domain()))
+                own.as_ref().is_some_and(|own| domain.matches(&own.domain()))
             }
             (Self::SignedInAgo(ago), Fact::SignedInWithin(span)) => ago <= span,
             (Self::Has(own, has), _) if own == fact => *has,
@@ -206,7 +206,7 @@ impl Solution {
                     person.subject = subject.or(person.subject);
                 }
                 Choice::Email(email) => {
-                    words.extend(email.iter().map(|email| format!("address {}", email.as_str())));
+                    words.extend(email.iter().map(|email| format!("address {email}")));
                     person.email = email;
                 }
                 Choice::SignedInAgo(ago) if !ago.is_zero() => {

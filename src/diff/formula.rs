@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Budget, TooComplex};
 use crate::config::{Allow, Condition, Part, Rule, Rules, Text};
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::HostPattern;
 
 #[derive(Clone, PartialEq, Eq, Hash)]

@@ -3,10 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::config::{
-    Condition, Config, Flavor, Header, OAuthConfig, ProviderConfig, ProviderKind, RateLimit, Route,
-    is_in_domain,
-};
+use crate::config::{Condition, Config, Header, ProviderConfig, RateLimit, Route, is_in_domain};
 use crate::secret::digest;
 use crate::session::hands_over_to;
 
@@ -46,23 +43,9 @@ pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
         found.push(format!("every host below {domain} gets the session cookie"));
     }
     for provider in &new.providers {
-        let was = old.provider(&provider.id).and_then(hosted_domains);
-        let Some((was @ [_, ..], now)) = was.zip(hosted_domains(provider)) else { continue };
-        let every = now.is_empty().then_some("every domain");
-        let added = now.iter().filter(|domain| !was.contains(domain)).map(String::as_str);
-        found.extend(
-            added.chain(every).map(|domain| {
-                format!("provider `{}` admits the accounts of {domain}", provider.id)
-            }),
-        );
-    }
-    if let Some(((_, was), (id, now))) = old.email_link().zip(new.email_link()) {
-        found.extend(
-            now.allow.beyond(&was.allow).map(|who| format!("provider `{id}` sends links to {who}")),
-        );
-        found.extend(
-            was.deny.beyond(&now.deny).map(|who| format!("provider `{id}` no longer denies {who}")),
-        );
+        if let Some(was) = old.provider(&provider.id) {
+            found.extend(provider.widenings_since(was));
+        }
     }
     let [was, now] = [old, new]
         .map(|config| config.accounts.as_ref().and_then(|accounts| accounts.registration.as_ref()));
@@ -87,12 +70,6 @@ pub fn widenings(old: &Config, new: &Config) -> Vec<String> {
             .map(|name| format!("apps get another value in {name}")),
     );
     found
-}
-
-fn hosted_domains(provider: &ProviderConfig) -> Option<&[String]> {
-    let ProviderKind::OAuth(oauth) = &provider.kind else { return None };
-    let Flavor::Google { hosted_domains } = &oauth.flavor else { return None };
-    Some(hosted_domains)
 }
 
 /// Only then can a caller gain access by losing a group.
@@ -180,7 +157,7 @@ fn changed_headers<'h>(
 
 /// Each way in, as a sentence. One that only the new config has widens access.
 fn openings(config: &Config) -> Vec<String> {
-    let mut all: Vec<_> = config.providers.iter().flat_map(provider_openings).collect();
+    let mut all: Vec<_> = config.providers.iter().flat_map(ProviderConfig::openings).collect();
     for key in &config.api_keys {
         let key_name = format!("the API key `{}` ({}…)", key.name, &digest(&key.sha256)[..8]);
         all.push(format!("{key_name} is accepted"));
@@ -201,52 +178,5 @@ fn openings(config: &Config) -> Vec<String> {
     all.extend(admin.map(|address| format!("metrics are served at {address}, with no sign-in")));
     let hosts = config.hosts().into_iter().filter(|host| hands_over_to(config, &host.example()));
     all.extend(hosts.map(|host| format!("sessions are handed over to {host}")));
-    all
-}
-
-fn provider_openings(provider: &ProviderConfig) -> Vec<String> {
-    let all = match &provider.kind {
-        ProviderKind::Password(_) => vec!["signs in local accounts".into()],
-        ProviderKind::EmailLink(_) => vec!["signs people in by email links".into()],
-        ProviderKind::Ldap(ldap) => vec![format!(
-            "signs in the users of {} under {} that match {}, with groups from {}",
-            ldap.url, ldap.base_dn, ldap.user_filter, ldap.group_base_dn
-        )],
-        ProviderKind::OAuth(oauth) => oauth_openings(oauth),
-    };
-    all.into_iter().map(|what: String| format!("provider `{}` {what}", provider.id)).collect()
-}
-
-fn oauth_openings(oauth: &OAuthConfig) -> Vec<String> {
-    let issuers = match &oauth.openid {
-        Some(openid) => openid.token_issuers.clone(),
-        None => {
-            oauth.endpoints.token.iter().map(|url| url.origin().ascii_serialization()).collect()
-        }
-    };
-    let mut all: Vec<_> = issuers
-        .iter()
-        .map(|issuer| format!("signs in the users of {issuer}, as the client {}", oauth.client_id))
-        .collect();
-    all.extend(
-        oauth
-            .bearer_audiences
-            .iter()
-            .map(|audience| format!("accepts bearer tokens for {audience}")),
-    );
-    all.extend(
-        oauth
-            .trusted_audiences
-            .iter()
-            .map(|audience| format!("accepts ID tokens that also name {audience}")),
-    );
-    all.extend(oauth.mfa_acr.iter().map(|acr| format!("counts the acr {acr} as a second factor")));
-    let switches = [
-        (oauth.trust_email, "takes every address as verified"),
-        (oauth.introspects, "accepts opaque tokens"),
-        (!oauth.pkce, "does without PKCE"),
-        (!oauth.nonce && oauth.openid.is_some(), "does without a nonce"),
-    ];
-    all.extend(switches.into_iter().filter(|(is_on, _)| *is_on).map(|(_, what)| what.into()));
     all
 }

@@ -8,12 +8,13 @@ use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use crate::humanize::time_ago;
 use crate::pages::{
-    Account, LinkRow, Notice, OwnSessionRow, PasskeyRow, SignInMethods, THEME_COOKIE, Theme,
+    Account, Credentials, LinkRow, Notice, OwnSessionRow, PasskeyRow, THEME_COOKIE, Theme,
     with_cookies,
 };
 
+use crate::people::AccessError;
 use crate::request::{Fault, Reply};
-use crate::session::{Session, SessionScope};
+use crate::session::Session;
 use crate::telemetry::SecurityEvent;
 
 /// The longest that browsers keep a cookie.
@@ -42,7 +43,9 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         current: key == current.key(),
         id: key,
     };
-    let sessions = request.services.sessions.list(Some(current.user())).await?.map(|listed| {
+    let sessions = request.services.sessions.list(Some(current.user())).await?.map(|mut listed| {
+        // The others may be those of a namesake at another issuer.
+        listed.retain(|(_, session)| request.services.methods.of(session).is_some());
         let mut rows: Vec<_> = listed.into_iter().rev().map(row).collect();
         rows.sort_by_key(|row| !row.current);
         rows
@@ -53,30 +56,36 @@ async fn show(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         who: &identity.label(),
         user: current.user(),
         provider: config.provider_name(&identity.provider),
-        security: sign_in_methods(request).await?,
+        security: credentials(request).await?,
         groups: &identity.groups,
         roles: current.caller(now).roles(&config.rules.roles).collect(),
         sessions,
         grants: super::tokens::rows_of(request, current.user()).await?,
-        may_make_token: super::tokens::lacking_for_tokens(request, current).is_some(),
+        may_make_token: super::tokens::may_make_token(request, current),
         apps: request.launcher_url(),
         console: super::console::url_for(request, current),
     };
     Ok(request.page(StatusCode::OK, &page))
 }
 
-/// The part of the page that only a local account has.
-async fn sign_in_methods<'a>(
+/// The part of the page that only the owner of an account has.
+async fn credentials<'a>(
     request: &'a EndpointRequest<'a>,
-) -> Result<Option<SignInMethods<'a>>, Fault> {
+) -> Result<Option<Credentials<'a>>, Fault> {
     let Some(owner) = AccountOwner::of(request).await? else { return Ok(None) };
-    let links = owner.local.users.accounts.links(&owner.account.id).await?;
-    let rows = request.services.providers.iter().map(|provider| LinkRow {
+    let is_local = owner.account.is_local();
+    let mut links = Vec::new();
+    let mut linkable = Vec::new();
+    if is_local {
+        links = request.services.local()?.links.of(&owner.account).await?;
+        linkable.extend(request.services.providers.iter());
+    }
+    let rows = linkable.into_iter().map(|provider| LinkRow {
         id: &provider.id,
         name: request.config().provider_name(&provider.id),
         label: links
             .iter()
-            .find(|link| link.provider == provider.id)
+            .find(|link| link.identity.provider == provider.id)
             .map(|link| link.label.clone()),
     });
     let (account, now) = (&owner.account, request.services.clock.now());
@@ -86,10 +95,11 @@ async fn sign_in_methods<'a>(
         created: time_ago(now.since(passkey.created)),
         last_used: passkey.last_used.map(|at| time_ago(now.since(at))),
     });
-    Ok(Some(SignInMethods {
+    Ok(Some(Credentials {
+        is_local,
         has_password: account.password_hash.is_some(),
-        may_remove_password: super::password::may_remove(request, account),
-        may_add_passkey: request.config().has_passkeys(),
+        may_remove_password: super::password::may_remove(&owner),
+        may_add_passkey: owner.may_add_passkey(),
         passkeys: passkeys.collect(),
         recovery_codes_left: owner.account.recovery_codes_left(),
         links: rows.collect(),
@@ -117,14 +127,14 @@ async fn end_sessions(request: &EndpointRequest<'_>, which: &str) -> Result<Repl
         }
         return Ok(done);
     }
-    if let Some(grants) = &request.services.grants {
-        grants.revoke_all_of(current.user()).await?;
-    }
-    // Raising the account's epoch reaches every replica, whatever the session store.
-    if let Some(owner) = AccountOwner::of(request).await? {
+    // A local account's epoch also reaches its reset links, and the sessions that go by its address.
+    if let Some(owner) = AccountOwner::of(request).await?.filter(|owner| owner.account.is_local()) {
         let changed = owner.change(|account| account.epoch += 1).await?;
         return owner.reissue_session(&changed, current.identity().mfa, done).await;
     }
-    sessions.end_scope(SessionScope::User(current.user()), Some(current.key())).await?;
+    sessions.end_others(current).await.map_err(AccessError::into_fault)?;
+    if let Some(grants) = &request.services.grants {
+        grants.revoke_all_of(current.user()).await?;
+    }
     Ok(done)
 }

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use super::complete::complete_sign_in;
+use super::complete::{check_person, complete_in_place_of};
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::authn::oauth::{CallbackError, Failure};
@@ -58,14 +58,18 @@ pub async fn finish(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
 
 async fn accept(
     request: &EndpointRequest<'_>,
-    outside: Authentication,
+    mut outside: Authentication,
     attempt: &Attempt,
     to: &ReturnTo,
 ) -> Result<Reply, Fault> {
+    // A link is no way around a block of the identity itself.
+    if request.services.local.is_some() {
+        check_person(request, &mut outside).await?;
+    }
     // A strict session cookie does not come with the callback, so one more request makes the link.
     if let Some(session_key) = &attempt.link_for {
-        let (link, token) = request.services.local()?.links.propose(&outside, session_key);
-        let provider = request.config().provider_name(&link.provider);
+        let (link, token) = request.services.local()?.links.propose(&outside, session_key)?;
+        let provider = request.config().provider_name(&link.identity.provider);
         return Ok(
             request.page(StatusCode::OK, &ConfirmLink { provider, label: &link.label, token })
         );
@@ -74,15 +78,7 @@ async fn accept(
         Some(local) => local.links.resolve(outside).await?,
         None => outside,
     };
-    let is_last_step = !authentication.needs_second_step();
-    let reply = complete_sign_in(request, authentication, to).await?;
-    if let Some(key) = &attempt.replaces
-        && is_last_step
-        && request.services.sessions.cookies.first_session_value(&request.head.headers).is_none()
-    {
-        request.services.sessions.end_by_key(key).await?;
-    }
-    Ok(reply)
+    complete_in_place_of(request, authentication, to, attempt.replaces.as_deref()).await
 }
 
 fn refuse(

@@ -8,10 +8,10 @@ use http::Method;
 use http::request::Parts;
 use hyper::body::Incoming;
 
-use super::handover::redirect_to_public_url;
+use super::own_origin::{check_initiator, is_on_sibling_host, redirect_to_public_url};
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use super::sign_in::require_sign_in;
+use super::send_to_sign_in::require_sign_in;
 use crate::admission::distrusts;
 use crate::authn::Principal;
 use crate::config::Config;
@@ -28,8 +28,7 @@ pub struct Endpoint {
     body: BodyType,
     open_to: OpenTo,
     origins: Origins,
-    /// Whether it also answers on a host that has a cookie of its own, rather than redirecting to `public_url`.
-    is_on_every_host: bool,
+    hosts: Hosts,
     /// Whether errors are JSON even for a page navigation.
     pub is_json_only: bool,
     /// Whether other sites' pages may read its answers, and its errors have OAuth's form.
@@ -96,10 +95,21 @@ pub enum OpenTo {
     Anyone,
 }
 
+/// Where an endpoint answers. Elsewhere it redirects to `public_url`.
+#[derive(Clone, Copy, PartialEq)]
+enum Hosts {
+    /// Only there, and it takes no POST from another origin, not even a trusted one.
+    PublicUrl,
+    /// Also on the hosts below `cookie.domain`.
+    WithCookie,
+    /// Also on a host that has a cookie of its own.
+    Every,
+}
+
 /// Which pages may make a browser send a POST.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origins {
-    /// This origin and `trusted_origins`.
+    /// This origin, and `trusted_origins` unless the endpoint is kept to `public_url`.
     Own,
     Any,
 }
@@ -130,7 +140,7 @@ impl Endpoint {
             body: BodyType::None,
             open_to: OpenTo::SignedIn,
             origins: Origins::Own,
-            is_on_every_host: false,
+            hosts: Hosts::PublicUrl,
             is_json_only: false,
             is_for_oauth_clients: false,
             exists_if: |_| true,
@@ -171,8 +181,12 @@ impl Endpoint {
         Self { origins, ..self }
     }
 
+    pub(super) const fn wherever_the_cookie_is(self) -> Self {
+        Self { hosts: Hosts::WithCookie, ..self }
+    }
+
     pub(super) const fn on_every_host(self) -> Self {
-        Self { is_on_every_host: true, ..self }
+        Self { hosts: Hosts::Every, ..self }
     }
 
     pub(super) const fn json_only(self) -> Self {
@@ -236,8 +250,13 @@ impl Endpoint {
         request: &EndpointRequest<'_>,
     ) -> Result<Reply, Fault> {
         let (config, headers) = (request.config(), &request.head.headers);
-        if !self.is_on_every_host && request.is_on_other_host() {
-            return Ok(redirect_to_public_url(request));
+        let is_elsewhere = match self.hosts {
+            Hosts::PublicUrl => is_on_sibling_host(request),
+            Hosts::WithCookie => request.is_on_other_host(),
+            Hosts::Every => false,
+        };
+        if is_elsewhere {
+            return Ok(redirect_to_public_url(request, None));
         }
         request.remember_long_urls().await;
         match (self.open_to, &request.principal) {
@@ -254,6 +273,9 @@ impl Endpoint {
             let initiator = Initiator::of(headers, request.info);
             if distrusts(config, &initiator, &request.info.host) {
                 return Err(Fault::cross_origin());
+            }
+            if self.hosts == Hosts::PublicUrl {
+                check_initiator(request)?;
             }
             if initiator == Initiator::OtherThanHost(config.public_url.clone()) {
                 tracing::warn!(

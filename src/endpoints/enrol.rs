@@ -42,9 +42,7 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             } else {
                 Notice::TOTP_REMOVED
             });
-            owner
-                .reissue_session(&changed, has_passkey && owner.session.identity().mfa, reply)
-                .await
+            owner.reissue_session(&changed, owner.keeps_mfa(&changed), reply).await
         }
         "new_codes" => {
             let codes = Totp::new_recovery_codes();
@@ -71,14 +69,12 @@ async fn enrol(
     owner: &AccountOwner<'_>,
     to: &ReturnTo,
 ) -> Result<Reply, Fault> {
-    let second_factors = &owner.local.second_factors;
+    let apps = &request.services.second_factors()?.apps;
     let mut error = None;
     if request.is_post() {
-        match second_factors
-            .enrol(owner.session, &owner.account, request.param("code"), request.info)
-            .await
-        {
-            Ok((changed, codes)) => {
+        match apps.enrol(owner.session, &owner.account, request.param("code"), request.info).await {
+            Ok((totp, codes)) => {
+                let changed = owner.change(|account| account.set_totp(Some(totp.clone()))).await?;
                 owner.report(
                     SecurityEvent::TOTP_ENROLLED,
                     "An authenticator app was added to your account.",
@@ -101,8 +97,8 @@ async fn enrol(
         let here = with_query(&request.config().endpoint("account/totp"), &[("rd", to.as_str())]);
         return Ok(owner.sign_in_again(&here));
     }
-    let totp = second_factors.key_to_enrol(owner.session);
-    let uri = totp.uri(&request.services.pages.site, owner.account.login());
+    let totp = apps.key_to_enrol(owner.session);
+    let uri = totp.uri(&request.services.pages.site, &owner.account.login());
     let qr = QrCode::new(&uri).map_err(Fault::internal)?;
     let dark = qr.to_colors().into_iter().enumerate().filter(|(_, color)| *color == Color::Dark);
     Ok(request.form_page(&Enrol {
@@ -110,9 +106,8 @@ async fn enrol(
             .map(|(at, _)| format!("M{} {}h1v1h-1z", at % qr.width(), at / qr.width()))
             .collect(),
         qr_size: qr.width(),
-        add_passkey: request
-            .config()
-            .has_passkeys()
+        add_passkey: owner
+            .may_add_passkey()
             .then(|| request.link("account/passkeys", &[("rd", to.as_str())])),
         uri: &uri,
         secret: totp.secret.expose(),

@@ -1,65 +1,18 @@
-//! Signing in on a host that the session cookie does not reach. `authn/handover.rs` has the steps.
+//! Signing in on a host that the session cookie does not reach. `authn/handover.rs` has the steps,
+//! and `send_to_sign_in.rs` takes the first.
 
 use http::StatusCode;
-use url::{Position, Url};
 
-use super::long_urls;
 use super::request::{AGAIN, EndpointRequest};
 use super::return_to::ReturnTo;
-use super::sign_in::{send_to_sign_in, step_up};
+use super::send_to_sign_in::{only_provider, send_to_sign_in};
+use super::step_up::redirect_to_step_up;
 use crate::authn::{CodeError, HandoverRequest, Offer, Wanted};
 use crate::config::SameSite;
-use crate::pages::{Onward, with_cookies};
+use crate::pages::Onward;
 use crate::policy::Assurance;
 use crate::request::{Fault, Origin, Reply, with_query};
-use crate::session::Usage;
 use crate::session::hands_over_to_origin;
-
-/// The request itself becomes an address to return to, so the one inside it must be shorter.
-const MAX_URL_BYTES: usize = 500;
-
-/// Step 1. `assurance` and `switch` matter only if this host has a session already.
-pub async fn begin(
-    request: &EndpointRequest<'_>,
-    to: &ReturnTo,
-    assurance: Assurance,
-    switch: &str,
-) -> Result<Reply, Fault> {
-    let (services, config, origin) = (request.services, request.config(), request.info.origin());
-    let to = match to.as_str() {
-        path if path.starts_with('/') => ReturnTo::parse(&format!("{origin}{path}"), config),
-        _ => ReturnTo::parse(&origin.to_string(), config).map(|_| to.clone()),
-    };
-    let to = to.ok_or_else(|| {
-        Fault::forbidden("Signing in needs https on this host.")
-            .because("`public_url` is https, and this request is not; check X-Forwarded-Proto and `trusted_proxies`")
-    })?;
-    let to = long_urls::keep_within(MAX_URL_BYTES, to, &*services.storage.shared, config).await;
-    let headers = &request.head.headers;
-    let current = services
-        .sessions
-        .authenticate(headers, &request.info.host, Usage::Inspection, services.clock.now())
-        .await?;
-    if current.is_none() && !switch.is_empty() {
-        return Ok(sign_in_first(request, "sign_in", &to));
-    }
-    let wanted = Wanted {
-        instead_of: current.map(|session| session.key().into()),
-        assurance,
-        switch: switch.into(),
-    };
-    let (sealed, cookies) = services.handovers.begin(&origin, to.as_str(), wanted, headers);
-    Ok(with_cookies(request.redirect(&request.link("handover", &[("request", &sealed)])), cookies))
-}
-
-/// For a sign-in that the visitor has asked for in a certain way, even if they have a session at
-/// `public_url`. It leads back to this host's `sign_in`, which then begins the hand-over.
-pub fn sign_in_first(request: &EndpointRequest<'_>, endpoint: &str, to: &ReturnTo) -> Reply {
-    let back = format!("{}{}", request.info.origin(), request.config().endpoint("sign_in"));
-    let back = with_query(&back, &[to.as_param()]);
-    let params = ["provider", "switch"].map(|name| (name, request.param(name)));
-    request.redirect(&request.link(endpoint, &[params[0], params[1], ("rd", &back)]))
-}
 
 /// `handover?request=` on the host of `public_url`, and `handover?code=` on the other.
 pub async fn continue_on_either_host(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
@@ -111,9 +64,14 @@ async fn offer(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         return send_to_sign_in(request, &here).await;
     };
     let Wanted { instead_of, assurance, switch } = &asked.wanted;
-    if instead_of.as_deref() == Some(session.key()) {
+    // The sign-in page sends someone whose session lacks nothing straight back here.
+    let would_come_back = *assurance == Assurance::default()
+        && switch.is_empty()
+        && only_provider(request).is_none()
+        && session.unknown_claims().names.is_empty();
+    if instead_of.as_deref() == Some(session.key()) && !would_come_back {
         return match switch.as_str() {
-            _ if *assurance != Assurance::default() => step_up(request, *assurance)
+            _ if *assurance != Assurance::default() => redirect_to_step_up(request, *assurance)
                 .await?
                 .ok_or_else(|| invalid("this way of signing in cannot prove what the host needs")),
             "" => send_to_sign_in(request, &here).await,
@@ -168,18 +126,4 @@ async fn finish(request: &EndpointRequest<'_>, code: &str) -> Result<Reply, Faul
     Ok(request
         .go_on_to(&ReturnTo::own(&asked.to, request.config()), vec![line, delete_nonce])
         .await)
-}
-
-/// For an endpoint that works only where the session cookie is, such as the account page.
-pub fn redirect_to_public_url(request: &EndpointRequest<'_>) -> Reply {
-    let mut url = format!("{}{}", request.config().public_url, request.head.uri.path());
-    // A path to return to is one on this host.
-    if let Some(to) = request
-        .params
-        .get("rd")
-        .and_then(|rd| Url::parse(&request.info.origin().to_string()).ok()?.join(rd).ok())
-    {
-        url = with_query(&url, &[("rd", &to[..Position::AfterQuery])]);
-    }
-    request.redirect(&url)
 }

@@ -3,14 +3,14 @@
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use super::sign_in::redirect_to_provider;
+use super::send_to_sign_in::redirect_to_provider;
 use crate::authn::oauth::AuthorizeOptions;
 use crate::pages::Notice;
 use crate::request::{Fault, Reply};
 use crate::telemetry::SecurityEvent;
 
 pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
-    let owner = AccountOwner::required(request).await?;
+    let owner = AccountOwner::local(request).await?;
     if let Some(token) = request.params.get("confirm") {
         return confirm(request, &owner, token).await;
     }
@@ -26,8 +26,8 @@ pub async fn manage(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     }
     let provider = providers.get(request.param("unlink"));
     let provider = provider.ok_or_else(|| Fault::bad_request("There is no such provider."))?;
-    let links = owner.local.users.accounts.links(&owner.account.id).await?;
-    if links.iter().all(|link| link.provider != provider.id) {
+    let links = request.services.local()?.links.of(&owner.account).await?;
+    if links.iter().all(|link| link.identity.provider != provider.id) {
         return Ok(request.redirect(&back));
     }
     if !owner.account.has_way_in() && links.len() == 1 {
@@ -58,18 +58,18 @@ async fn confirm(
     owner: &AccountOwner<'_>,
     token: &str,
 ) -> Result<Reply, Fault> {
-    let Some(link) = owner.local.links.proposed_in(token, owner.session.key()) else {
+    let Some(link) = request.services.local()?.links.proposed_in(token, owner.session.key()) else {
         return Ok(request.back_to_account(Notice::EXPIRED));
     };
-    if !owner.local.users.accounts.link(&owner.account.binding(), &link).await? {
+    if !request.services.local()?.users.accounts.link(&owner.account.binding(), &link).await? {
         return Ok(request.back_to_account(Notice::LINK_TAKEN));
     }
-    let name = request.config().provider_name(&link.provider);
+    let name = request.config().provider_name(&link.identity.provider);
     request
         .services
         .notifications
         .tell(&owner.account, &format!("An identity at {name} was linked to your account."));
-    let outside = format!("{}:{}", link.provider, link.subject);
+    let outside = link.identity.user();
     SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));
     Ok(request.back_to_account(Notice::LINKED))
 }

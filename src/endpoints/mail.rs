@@ -9,8 +9,8 @@ use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::attempt_limits::Limit;
 use crate::authn::{BY_CODE, BY_LINK, Purpose};
+use crate::email::Email;
 use crate::humanize::duration_in_words;
-use crate::identity::Email;
 use crate::mail::MailContent;
 use crate::pages::{AskForMail, with_cookies};
 use crate::request::{Fault, Reply, with_query};
@@ -82,11 +82,10 @@ async fn send(
     let (services, config) = (request.services, request.config());
     services
         .limiter
-        .charge(&Limit::mails(email, request.info.client), request.info, Some(email.as_str()))
+        .charge(&Limit::mails(email, request.info.client), request.info, Some(&email.to_string()))
         .await?;
     let answer_at = Instant::now() + ANSWER_TIME;
-    let same_browser = purpose == Purpose::EmailLink
-        && config.email_link().is_some_and(|(_, links)| links.same_browser);
+    let same_browser = services.mail_challenges.needs_same_browser(purpose);
     let (browser, cookies) =
         same_browser.then(|| services.attempts.bind_browser(&request.head.headers)).unzip();
     let to = shortened(to.as_str());
@@ -97,7 +96,7 @@ async fn send(
     } else {
         SecurityEvent::MAIL_REFUSED
     };
-    event.log(request.info, Some(email.as_str()));
+    event.log(request.info, Some(&email.to_string()));
     let mailer = services.mailer.as_ref().ok_or_else(Fault::not_found)?;
     if challenge.is_eligible {
         mailer.send(

@@ -1,14 +1,13 @@
-//! Someone who is signed in to a local account, and changes it.
+//! Someone who changes their own account: a local user, or a directory's user and their second factors.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
-use crate::services::Local;
 
 use crate::pages::with_cookies;
-use crate::people::accounts::Account;
+use crate::people::accounts::{Account, Unlink};
+use crate::people::{AccessError, AccountTie};
 use crate::request::{Fault, Reply};
 use crate::session::{ActiveSession, Session};
 use crate::telemetry::SecurityEvent;
@@ -23,24 +22,57 @@ pub fn is_recent(request: &EndpointRequest<'_>, session: &ActiveSession) -> bool
 
 pub struct AccountOwner<'a> {
     request: &'a EndpointRequest<'a>,
-    pub(super) local: &'a Local,
     pub session: &'a ActiveSession,
-    pub account: Arc<Account>,
+    pub account: Account,
 }
 
 impl<'a> AccountOwner<'a> {
-    /// `None` if the caller is another kind of user.
+    /// `None` if the caller is another kind of user, which includes an email link to an account's address.
     pub async fn of(request: &'a EndpointRequest<'a>) -> Result<Option<Self>, Fault> {
-        let (Some(local), session) = (&request.services.local, request.signed_in()?) else {
+        let session = request.signed_in()?;
+        let record = session.record();
+        let services = request.services;
+        let (Some(accounts), Some(method)) =
+            (services.people.accounts(), services.methods.of(record))
+        else {
             return Ok(None);
         };
-        let account = local.users.owned_by(session).await?;
-        Ok(account.map(|account| Self { request, local, session, account }))
+        let account = match method.account_tie() {
+            AccountTie::IsAccount => accounts.by_id(&record.identity.subject).await?,
+            AccountTie::ByAddressWithOwnFactors => Some(Account {
+                email: record.identity.email.clone(),
+                username: record.refresh().map(|refresh| refresh.token.expose().into()),
+                ..accounts.of_directory_user(&record.identity.subject).await?
+            }),
+            AccountTie::None | AccountTie::ByAddress => return Ok(None),
+        };
+        // A directory's user who has never had a second factor is not bound to their empty account.
+        let is_bound = |account: &Account| {
+            !account.is_local() && account.epoch == 0
+                || record.accounts().any(|bound| bound.is_current(account))
+        };
+        let account = account.filter(is_bound).ok_or_else(changed_meanwhile)?;
+        Ok(Some(Self { request, session, account }))
     }
 
     /// A 404 if the caller is another kind of user.
     pub async fn required(request: &'a EndpointRequest<'a>) -> Result<Self, Fault> {
         Self::of(request).await?.ok_or_else(Fault::not_found)
+    }
+
+    /// A 404 unless the caller is a local account.
+    pub async fn local(request: &'a EndpointRequest<'a>) -> Result<Self, Fault> {
+        Self::of(request)
+            .await?
+            .filter(|owner| owner.account.is_local())
+            .ok_or_else(Fault::not_found)
+    }
+
+    pub fn may_add_passkey(&self) -> bool {
+        self.request
+            .services
+            .passkeys()
+            .is_ok_and(|passkeys| passkeys.are_allowed_for(&self.account))
     }
 
     /// A stolen cookie must not be enough to add or remove a way into the account.
@@ -59,13 +91,30 @@ impl<'a> AccountOwner<'a> {
         self.request.sign_in_again(&ReturnTo::own(back, self.request.config()))
     }
 
+    /// Changes the account, unless something has ended its sessions meanwhile.
     pub async fn change(&self, change: impl Fn(&mut Account)) -> Result<Account, Fault> {
-        self.local.users.change(&self.account, change).await
+        let accounts = &self.request.services.second_factors()?.accounts;
+        if !self.account.is_local() {
+            accounts.keep_directory_account(&self.account).await?;
+        }
+        accounts
+            .update_if_current(&self.account.binding(), change)
+            .await?
+            .ok_or_else(changed_meanwhile)
     }
 
     /// Removes the link to a provider and ends the account's sessions, in one step.
     pub async fn unlink(&self, provider: &str) -> Result<Account, Fault> {
-        self.local.users.unlink(&self.account, provider).await
+        let accounts = &self.request.services.second_factors()?.accounts;
+        let end_sessions = |account: &mut Account| account.epoch += 1;
+        let changed =
+            accounts.update_and_unlink(&self.account, Unlink::Provider(provider), end_sessions);
+        changed.await?.ok_or_else(changed_meanwhile)
+    }
+
+    /// Whether the session still counts as having used a second factor, after one has been removed.
+    pub fn keeps_mfa(&self, changed: &Account) -> bool {
+        self.session.identity().mfa && changed.has_second_factor()
     }
 
     /// Keeps this browser signed in after a change that ended all of the account's sessions by
@@ -78,11 +127,23 @@ impl<'a> AccountOwner<'a> {
     ) -> Result<Reply, Fault> {
         let (services, headers) = (self.request.services, &self.request.head.headers);
         let rebind = |session: &mut Session| {
-            session.account = Some(changed.binding());
+            let mut accounts: Vec<_> = session.accounts().cloned().collect();
+            accounts.retain(|bound| bound.id != changed.id);
+            accounts.push(changed.binding());
+            session.set_accounts(accounts);
             session.identity.mfa = mfa;
         };
-        let mut cookies = services.sessions.reissue(self.session, rebind, headers).await?;
+        if let Some(grants) = &services.grants {
+            // The new epoch has ended them. This only frees their room, so a failure does no harm.
+            let _ = grants.revoke_all_of(self.session.user()).await;
+        }
+        let reissued = services.sessions.reissue(self.session, rebind, headers).await;
+        let mut cookies = reissued.map_err(AccessError::into_fault)?;
         cookies.extend(services.devices.carry_over(headers, &self.account, changed));
         Ok(with_cookies(reply, cookies))
     }
+}
+
+fn changed_meanwhile() -> Fault {
+    AccessError::Ended("its account has ended it").into_fault()
 }

@@ -2,32 +2,16 @@
 
 use super::complete::complete_sign_in;
 use super::owner::AccountOwner;
+use super::passkey_form::{REFUSED, answer_in, name_in, prompt};
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::attempt_limits::AuthnError;
-use crate::authn::{PasskeyAnswer, PasskeyChallenge};
-use crate::pages::{AddPasskey, Notice, PasskeyPrompt};
+use crate::pages::{AddPasskey, Notice};
 use crate::people::accounts::{Account, plain_text};
 use crate::request::{Fault, Reply, with_query};
 use crate::telemetry::SecurityEvent;
 
-pub const REFUSED: &str = "That passkey was not accepted. Please try again.";
 const MAX_PASSKEYS: usize = 20;
-
-pub fn prompt(challenge: PasskeyChallenge) -> PasskeyPrompt {
-    PasskeyPrompt { options: challenge.options, challenge: challenge.sealed }
-}
-
-pub fn answer_in<'r>(request: &'r EndpointRequest<'_>) -> PasskeyAnswer<'r> {
-    PasskeyAnswer { sealed: request.param("challenge"), credential: request.param("credential") }
-}
-
-/// What the user typed, or else the browser that made it.
-pub fn name_in(request: &EndpointRequest<'_>) -> String {
-    let browser =
-        || crate::session::Device::new(&request.head.headers, request.info.client).browser();
-    plain_text(request.param("name")).unwrap_or_else(browser)
-}
 
 pub async fn sign_in(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (passkeys, to) = (request.services.passkeys()?, request.return_to()?);
@@ -76,7 +60,10 @@ async fn add(
     owner: &AccountOwner<'_>,
     to: &ReturnTo,
 ) -> Result<Reply, Fault> {
-    let (passkeys, account) = (request.services.passkeys()?, &*owner.account);
+    let (passkeys, account) = (request.services.passkeys()?, &owner.account);
+    if !passkeys.are_allowed_for(account) {
+        return Err(Fault::not_found());
+    }
     if account.passkeys.len() >= MAX_PASSKEYS {
         return Err(Fault::bad_request(
             "An account can have 20 passkeys. Please remove one first.",
@@ -114,7 +101,7 @@ async fn remove(
         account.passkeys.retain(|passkey| passkey.id() != id);
         account.epoch += 1;
     };
-    let mut outcome = (*owner.account).clone();
+    let mut outcome = owner.account.clone();
     remove(&mut outcome);
     if outcome.passkeys.len() == owner.account.passkeys.len() {
         return Ok(request.redirect(&request.config().endpoint("account")));
@@ -124,6 +111,6 @@ async fn remove(
     }
     let changed = owner.change(remove).await?;
     owner.report(SecurityEvent::PASSKEY_REMOVED, "A passkey was removed from your account.");
-    let mfa = owner.session.identity().mfa && changed.has_second_factor();
+    let mfa = owner.keeps_mfa(&changed);
     owner.reissue_session(&changed, mfa, request.back_to_account(Notice::PASSKEY_REMOVED)).await
 }

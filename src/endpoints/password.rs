@@ -6,7 +6,6 @@ use super::request::EndpointRequest;
 use crate::attempt_limits::{AuthnError, Limit};
 use crate::authn::{Authentication, PasswordForm};
 use crate::pages::{ChangePassword, Notice};
-use crate::people::accounts::Account;
 use crate::request::{Fault, Reply};
 use crate::telemetry::{SecurityEvent, metrics};
 
@@ -27,12 +26,13 @@ pub async fn sign_in(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
 }
 
 pub async fn change(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
-    let owner = AccountOwner::required(request).await?;
+    let owner = AccountOwner::local(request).await?;
     if request.is_post() && request.param("action") == "remove" {
         return remove(request, &owner).await;
     }
-    let (passwords, login, user) =
-        (&owner.local.passwords, owner.account.login(), owner.session.user());
+    let passwords = &request.services.local()?.passwords;
+    let login = &owner.account.login();
+    let user = owner.session.user();
     let has_password = owner.account.password_hash.is_some();
     if !has_password && !owner.signed_in_recently() {
         return Ok(owner.sign_in_again(&request.config().endpoint("account/password")));
@@ -73,17 +73,17 @@ pub async fn change(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     owner.reissue_session(&changed, owner.session.identity().mfa, reply).await
 }
 
-pub fn may_remove(request: &EndpointRequest<'_>, account: &Account) -> bool {
-    account.password_hash.is_some()
-        && !account.passkeys.is_empty()
-        && request.config().has_passkeys()
+pub fn may_remove(owner: &AccountOwner<'_>) -> bool {
+    owner.account.password_hash.is_some()
+        && !owner.account.passkeys.is_empty()
+        && owner.may_add_passkey()
 }
 
 async fn remove(request: &EndpointRequest<'_>, owner: &AccountOwner<'_>) -> Result<Reply, Fault> {
     if !owner.signed_in_recently() {
         return Ok(owner.sign_in_again(&request.config().endpoint("account")));
     }
-    if !may_remove(request, &owner.account) {
+    if !may_remove(owner) {
         return Ok(request.back_to_account(Notice::LAST_WAY_IN));
     }
     let changed = owner

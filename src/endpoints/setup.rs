@@ -1,11 +1,10 @@
 //! The page of an invitation or an operator's reset link, where the user chooses a passkey or a password.
 
-use super::complete::{ask_for_second_factor, complete_reset};
-use super::passkeys::{self, answer_in, name_in, prompt};
+use super::complete::{check_person, complete_reset, reset_password};
+use super::passkey_form::{self, answer_in, name_in, prompt};
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::attempt_limits::{AuthnError, Limit};
-use crate::authn::Reset;
 use crate::pages::Setup;
 use crate::request::{Fault, Reply};
 use crate::telemetry::SecurityEvent;
@@ -18,10 +17,12 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         local.users.accounts.by_setup_token(token).await?.ok_or_else(|| spent(request))?;
     let user = local.users.user(&account);
     // A new passkey would be a way around the second factor that the account has.
-    let passkeys = if account.has_second_factor() { None } else { local.passkeys.as_ref() };
+    let may_add_passkey = local.users.rules.passkeys && !account.has_second_factor();
+    let passkeys = if may_add_passkey { request.services.passkeys().ok() } else { None };
+    let login = account.login();
     let page = |error: Option<&str>| {
         Ok(request.form_page(&Setup {
-            login: account.login(),
+            login: &login,
             is_invitation: account.is_unclaimed(),
             passkey: passkeys
                 .map(|passkeys| passkeys.challenge_to_add(&account))
@@ -35,7 +36,9 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     if !request.is_post() {
         return page(None);
     }
-    let authentication = if let Some(passkeys) = passkeys
+    let mut so_far = local.passwords.begin_set_up(account.clone());
+    check_person(request, &mut so_far).await?;
+    if let Some(passkeys) = passkeys
         && request.has_param("credential")
     {
         let passkey = match passkeys
@@ -43,13 +46,13 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             .await
         {
             Ok(passkey) => passkey,
-            Err(AuthnError::Rejected) => return page(Some(passkeys::REFUSED)),
+            Err(AuthnError::Rejected) => return page(Some(passkey_form::REFUSED)),
             Err(AuthnError::Fault(fault)) => return Err(fault),
         };
         let authentication =
             passkeys.set_up(&account, passkey).await?.ok_or_else(|| spent(request))?;
         SecurityEvent::PASSKEY_ADDED.log(request.info, Some(&user));
-        authentication
+        complete_reset(request, authentication, &to).await
     } else {
         // Judging and hashing a password is slow.
         request
@@ -57,23 +60,13 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             .limiter
             .charge(&[Limit::attempts_from(request.info.client)], request.info, Some(&user))
             .await?;
-        let hash = match local
-            .passwords
-            .hash_new(request.secret_param("new_password"), account.login())
-            .await?
-        {
-            Ok(hash) => hash,
-            Err(complaint) => return page(Some(&complaint)),
-        };
-        match local.passwords.set_up(account.clone(), hash, true, request.info).await? {
-            Reset::Done(authentication) => authentication,
-            Reset::AfterSecondFactor(pending) => {
-                return ask_for_second_factor(request, &pending, &to);
-            }
-            Reset::Stale => return Err(spent(request)),
-        }
-    };
-    complete_reset(request, authentication, &to).await
+        let hash =
+            match local.passwords.hash_new(request.secret_param("new_password"), &login).await? {
+                Ok(hash) => hash,
+                Err(complaint) => return page(Some(&complaint)),
+            };
+        reset_password(request, so_far, hash, &to).await?.ok_or_else(|| spent(request))
+    }
 }
 
 fn spent(request: &EndpointRequest<'_>) -> Fault {

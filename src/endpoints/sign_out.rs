@@ -8,7 +8,6 @@ use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::admission::distrusts;
 use crate::attempt_limits::Limit;
-use crate::authn::oauth::Failure;
 use crate::config::StoreConfig;
 use crate::pages::{self, SignOut, SignedOut, with_cookies};
 use crate::request::{Fault, Initiator, Reply, is_navigation};
@@ -41,6 +40,20 @@ pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             next = url.into();
         }
     }
+    // The browser may have a newer session at `public_url`, which this host's cookie does not lead
+    // to. A page load is asked about that there, but a script would take the redirect for success.
+    if request.is_on_other_host() && request.session().is_none() && !is_navigation(headers) {
+        let sentence = format!(
+            "This host has no session to end. To be sure that you are signed out, open {}.",
+            request.config().endpoint_url("sign_out")
+        );
+        return Err(Fault::new(
+            StatusCode::CONFLICT,
+            "sign_out_failed",
+            "Not signed out",
+            sentence,
+        ));
+    }
     Ok(with_cookies(request.redirect(&next), request.cookies().delete_session(headers)))
 }
 
@@ -68,10 +81,11 @@ pub async fn backchannel(request: &EndpointRequest<'_>) -> Result<Reply, Fault> 
     };
     let token =
         request.params.get("logout_token").ok_or_else(|| refused("no logout_token was sent"))?;
-    let logout = provider.read_logout_token(token).await.map_err(|failure| match failure {
-        Failure::Down(outage) => Fault::unavailable(outage.cause),
-        other => refused(&other.to_string()),
-    })?;
+    let logout =
+        provider.read_logout_token(token).await.map_err(|failure| match failure.into_outage() {
+            Ok(outage) => Fault::unavailable(outage.cause),
+            Err(cause) => refused(&cause),
+        })?;
 
     // A replayed token would end the sessions that were begun since its first use.
     let (store, used) = (&services.storage.shared, format!("logout:{id}:{}", logout.id));

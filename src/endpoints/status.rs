@@ -11,12 +11,15 @@ use crate::request::{Fault, Reply};
 
 pub async fn userinfo(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let principal = request.principal.as_ref().ok_or_else(Fault::bad_credential)?;
-    if principal.grant().is_some_and(|grant| grant.restrictions.resource.is_some()) {
-        return Err(Fault::bad_token("This token was issued for another address."));
-    }
     let identity = principal.identity();
     let (caller, roles) =
         (principal.caller(request.services.clock.now()), &request.config().rules.roles);
+    if let Some(grant) = principal.grant() {
+        if grant.restrictions.resource.is_some() {
+            return Err(Fault::bad_token("This token was issued for another address."));
+        }
+        request.services.admission.check_may_use_tokens(caller)?;
+    }
     // A page would take a role that is left out for one that the user lacks.
     if caller.unknown_claims().is_some_and(|unknown| unknown.is_certain)
         && caller.has_unknown_role(roles)
@@ -39,7 +42,7 @@ pub async fn userinfo(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
 }
 
 pub async fn jwks(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
-    Ok(pages::json(StatusCode::OK, &request.services.assertions.jwks()))
+    Ok(pages::json(StatusCode::OK, &request.services.assertions.jwks()?))
 }
 
 pub async fn healthz(_: &EndpointRequest<'_>) -> Result<Reply, Fault> {

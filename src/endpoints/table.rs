@@ -1,7 +1,7 @@
 //! Every endpoint, with its methods, its body type, who may call it and from which origins.
 //!
 //! An entry starts from the safest choices: GET and HEAD, no body, only for someone who is signed
-//! in, only where the session cookie is, and no POST from another origin. Each departure from them is written out.
+//! in, only at `public_url`, and no POST from another origin. Each departure from them is written out.
 
 use http::Uri;
 use http::request::Parts;
@@ -31,8 +31,8 @@ macro_rules! console {
             Handler::Own(|request| {
                 Box::pin(async move {
                     match console::Console::open(request).await? {
-                        Ok(console) => $handler(console).await,
-                        Err(sign_in_first) => Ok(sign_in_first),
+                        console::Entry::Open(console) => $handler(console).await,
+                        console::Entry::SignInFirst(redirect) => Ok(redirect),
                     }
                 })
             }),
@@ -46,27 +46,25 @@ static ENDPOINTS: &[Endpoint] = &[
     Endpoint::new(Path::ForwardAuth, Handler::ForwardAuth).methods(Methods::Any).open_to(OpenTo::Anyone).origins(Origins::Any),
 
     // With `response_mode: form_post` the provider's page posts here. The sealed state is checked instead of the origin.
-    endpoint!(Path::Callback, callback::finish).form().open_to(OpenTo::Anyone).origins(Origins::Any),
+    endpoint!(Path::Callback, callback::finish).form().open_to(OpenTo::Anyone).origins(Origins::Any).wherever_the_cookie_is(),
     endpoint!("start", sign_in::start).open_to(OpenTo::Anyone).on_every_host(),
     endpoint!("sign_in", sign_in::page).open_to(OpenTo::MaybeSignedIn).on_every_host(),
     endpoint!("handover", handover::continue_on_either_host).open_to(OpenTo::MaybeSignedIn).on_every_host(),
-    endpoint!("password", password::sign_in).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("password", password::sign_in).form().open_to(OpenTo::MaybeSignedIn).wherever_the_cookie_is(),
     endpoint!("passkey", passkeys::sign_in).form().open_to(OpenTo::MaybeSignedIn),
     endpoint!("setup", setup::form).form().open_to(OpenTo::MaybeSignedIn),
     endpoint!("second_factor", second_factor::form).form().open_to(OpenTo::MaybeSignedIn),
-    endpoint!("email_link", mail::email_link).form().open_to(OpenTo::MaybeSignedIn),
-    endpoint!("register", mail::register).form().open_to(OpenTo::MaybeSignedIn),
-    endpoint!("forgot", mail::forgot).form().open_to(OpenTo::MaybeSignedIn),
-    endpoint!("verify", verify::form).form().open_to(OpenTo::MaybeSignedIn),
+    endpoint!("email_link", mail::email_link).form().open_to(OpenTo::MaybeSignedIn).wherever_the_cookie_is(),
+    endpoint!("register", mail::register).form().open_to(OpenTo::MaybeSignedIn).wherever_the_cookie_is(),
+    endpoint!("forgot", mail::forgot).form().open_to(OpenTo::MaybeSignedIn).wherever_the_cookie_is(),
+    endpoint!("verify", verify::form).form().open_to(OpenTo::MaybeSignedIn).wherever_the_cookie_is(),
 
-    endpoint!("apps", launcher::page),
+    endpoint!("apps", launcher::page).wherever_the_cookie_is(),
     endpoint!("account", account::page).form(),
     endpoint!("account/password", password::change).form(),
     endpoint!("account/totp", enrol::manage).form(),
     endpoint!("account/links", links::manage).form().methods(Methods::Post),
     endpoint!("account/passkeys", passkeys::manage).form(),
-
-    
     endpoint!("account/tokens", tokens::make).form().only_if(has_tokens),
 
     endpoint!(Path::WellKnown(SERVER_METADATA), oauth::metadata::of_server).for_oauth_clients().only_if(Config::has_grants),
@@ -87,7 +85,7 @@ static ENDPOINTS: &[Endpoint] = &[
 
     // The handler answers another origin with a page that asks first.
     endpoint!("sign_out", sign_out::sign_out).form().open_to(OpenTo::MaybeSignedInWithoutRefresh).origins(Origins::Any).on_every_host(),
-    endpoint!("signed_out", sign_out::signed_out).open_to(OpenTo::MaybeSignedInWithoutRefresh),
+    endpoint!("signed_out", sign_out::signed_out).open_to(OpenTo::MaybeSignedInWithoutRefresh).wherever_the_cookie_is(),
     // The signed logout token is the credential, and no cookie is read.
     endpoint!(Path::Below("backchannel_logout"), sign_out::backchannel).form().methods(Methods::Post).open_to(OpenTo::Anyone).origins(Origins::Any).on_every_host(),
 

@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::gate::{Passage, lacking_for_rule, pass_to_make_grant};
 use super::owner::AccountOwner;
 use super::request::EndpointRequest;
+use super::step_up::{StepUp, admitted_by, lacking, step_up_to_make_grant};
 use crate::admission::Restrictions;
 use crate::grants::{CreateError, Grant, Kind, Listed, MAX_PER_USER, NewGrant, Status};
 use crate::humanize::{duration_in_words, time_ago};
 use crate::pages::Notice;
 use crate::pages::grants::{AppChoice, GrantRow, LifetimeChoice, NewToken, TokenMade};
 use crate::people::accounts::plain_text;
-use crate::policy::{self, Assurance};
+use crate::policy;
 use crate::request::{Fault, HostPattern, Reply};
 use crate::secret::Secret;
 use crate::session::ActiveSession;
@@ -27,9 +27,11 @@ const USUAL_LIFETIME: u64 = 30 * DAY;
 pub async fn make(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let (server, session) = (request.services.authorization_server()?, request.signed_in()?);
     if !request.is_post() {
-        return Ok(match pass_for_tokens(request).await? {
-            Ok(()) => form(request, session, &server.seal_form(PAGE, session, &()), None),
-            Err(sign_in_first) => sign_in_first,
+        return Ok(match step_up_for_tokens(request).await? {
+            StepUp::NotNeeded => {
+                form(request, session, &server.seal_form(PAGE, session, &()), None)
+            }
+            StepUp::Needed(redirect) => redirect,
         });
     }
     let sealed = request.param("form");
@@ -48,18 +50,18 @@ pub async fn make(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     Ok(request.page(StatusCode::OK, &page))
 }
 
-/// `None` unless `tokens.allow` admits the session, as it is or after a step-up.
-pub fn lacking_for_tokens(
-    request: &EndpointRequest<'_>,
-    session: &ActiveSession,
-) -> Option<Assurance> {
-    lacking_for_rule(request, session, &request.config().tokens.as_ref()?.rule)
+/// Whether `tokens.allow` admits the session, as it is or after a step-up.
+pub fn may_make_token(request: &EndpointRequest<'_>, session: &ActiveSession) -> bool {
+    let Some(tokens) = &request.config().tokens else { return false };
+    lacking(session.caller(request.services.clock.now()), admitted_by(request, &tokens.rule))
+        .is_some()
 }
 
-pub async fn pass_for_tokens(request: &EndpointRequest<'_>) -> Passage {
+pub async fn step_up_for_tokens(request: &EndpointRequest<'_>) -> Result<StepUp, Fault> {
+    let tokens = request.config().tokens.as_ref().ok_or_else(Fault::not_found)?;
     let refusal = Fault::forbidden("Your account may not use tokens.")
         .because("`tokens.allow` or `require` does not admit this user");
-    pass_to_make_grant(request, lacking_for_tokens(request, request.signed_in()?), refusal).await
+    step_up_to_make_grant(request, admitted_by(request, &tokens.rule), refusal).await
 }
 
 /// Makes a grant for whoever is signed in, logs it, and tells a local account's owner by mail.
@@ -76,7 +78,7 @@ pub async fn create(
                 "You have {MAX_PER_USER} tokens. Revoke one on your account page first."
             ))
         },
-        CreateError::Store(error) => error.into(),
+        CreateError::Session(error) => error.into_fault(),
     })?;
     SecurityEvent::GRANT_CREATED.log_with_grant(
         request.info,
@@ -84,7 +86,7 @@ pub async fn create(
         &grant.id,
         &grant.name,
     );
-    if let Some(owner) = owner {
+    if let Some(owner) = owner.filter(|owner| owner.account.is_local()) {
         let sentence = format!(
             "{} can now act in your name.",
             match grant.kind {
@@ -102,7 +104,7 @@ pub async fn create(
 pub async fn revoke_own(request: &EndpointRequest<'_>, id: &str) -> Result<Reply, Fault> {
     let (grants, user) =
         (&request.services.authorization_server()?.grants, request.signed_in()?.user());
-    if grants.list(Some(user)).await?.iter().any(|own| own.grant.id == id)
+    if grants.ids(Some(user)).await?.iter().any(|own| own == id)
         && let Some(grant) = grants.revoke(id).await?
     {
         SecurityEvent::GRANT_REVOKED.log_with_grant(request.info, user, id, &grant.name);
@@ -110,19 +112,24 @@ pub async fn revoke_own(request: &EndpointRequest<'_>, id: &str) -> Result<Reply
     Ok(request.back_to_account(Notice::GRANT_REVOKED))
 }
 
-/// `None` if the config has no grants.
+/// `None` if the config has no grants. Unusable ones are left out for their user's own page, as
+/// they may be those of a namesake at another issuer.
 pub async fn rows_of(
     request: &EndpointRequest<'_>,
     user: &str,
 ) -> Result<Option<Vec<GrantRow>>, Fault> {
     let Ok(server) = request.services.authorization_server() else { return Ok(None) };
-    let grants = &server.grants;
-    Ok(Some(
-        grants.list(Some(user)).await?.into_iter().map(|listed| row(request, listed)).collect(),
-    ))
+    let mut listed = server.grants.list(Some(user)).await?;
+    if user == request.signed_in()?.user() {
+        listed.retain(|listed| listed.status != Status::Unusable);
+    }
+    Ok(Some(listed.into_iter().map(|listed| row(request, listed)).collect()))
 }
 
-pub fn row(request: &EndpointRequest<'_>, Listed { grant, expires, status }: Listed) -> GrantRow {
+pub fn row(
+    request: &EndpointRequest<'_>,
+    Listed { grant, expires, status, .. }: Listed,
+) -> GrantRow {
     let now = request.services.clock.now();
     GrantRow {
         who: grant.owner.identity.label(),
@@ -131,6 +138,7 @@ pub fn row(request: &EndpointRequest<'_>, Listed { grant, expires, status }: Lis
         last_used: grant.last_used.map(|at| time_ago(now.since(at))),
         expires: expires.date(),
         is_paused: status == Status::Paused,
+        is_unusable: status == Status::Unusable,
         kind: grant.kind,
         name: grant.name,
         id: grant.id,

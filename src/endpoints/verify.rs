@@ -1,13 +1,14 @@
 //! Answering a mail, with its link or its code.
 
-use super::complete::{ask_for_second_factor, complete_reset, complete_sign_in};
+use super::complete::{complete_sign_in, reset_password};
 use super::mail::endpoint_of;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::attempt_limits::Limit;
-use crate::authn::{BY_CODE, BY_LINK, Challenge, ChallengeError, Purpose, Reset};
+use crate::authn::{BY_CODE, BY_LINK, Challenge, ChallengeError, EmailLinks, Purpose};
 use crate::humanize::duration_in_words;
 use crate::pages::{Notice, Verify};
+use crate::people::AccessError;
 use crate::people::accounts::plain_text;
 use crate::request::{Fault, Reply};
 use crate::telemetry::SecurityEvent;
@@ -46,7 +47,7 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     if let Some(browser) = &challenge.browser
         && !services.attempts.is_bound_browser(browser, &request.head.headers)
     {
-        SecurityEvent::WRONG_BROWSER.log(request.info, Some(challenge.email.as_str()));
+        SecurityEvent::WRONG_BROWSER.log(request.info, Some(&challenge.email.to_string()));
         let sentence = "This link works only in the browser that asked for it. Open it there, or enter the code from the mail there.";
         let fault = Fault::login_failed(sentence).retry_at(submission.where_to_ask());
         return Err(Fault { title: "Use the browser that asked", ..fault });
@@ -56,7 +57,7 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     }
 
     let limits = [Limit::attempts_from(request.info.client)];
-    services.limiter.charge(&limits, request.info, Some(challenge.email.as_str())).await?;
+    services.limiter.charge(&limits, request.info, Some(&challenge.email.to_string())).await?;
     let outcome = match challenge.purpose {
         Purpose::EmailLink => submission.sign_in(&limits).await,
         Purpose::Register | Purpose::Forgot => submission.set_password(&limits).await,
@@ -67,6 +68,10 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         Err(ChallengeError::Used) => Ok(submission.ask_again(Notice::CODE_USED)),
         Err(ChallengeError::Locked) => Ok(submission.ask_again(Notice::CODE_LOCKED)),
         Err(ChallengeError::Stale) => Ok(submission.ask_again(Notice::CODE_EXPIRED)),
+        Err(ChallengeError::Blocked) => {
+            SecurityEvent::BLOCKED.log(request.info, Some(&challenge.email.to_string()));
+            Err(AccessError::Blocked.into_fault())
+        }
         Err(ChallengeError::Fault(fault)) => Err(fault),
     }
 }
@@ -90,7 +95,7 @@ impl<'a> Submission<'a> {
     /// `charged` is refunded once the answer has proved right.
     async fn sign_in(&self, charged: &[Limit]) -> Result<Reply, ChallengeError> {
         let (request, services) = (self.request, self.request.services);
-        let email_links = services.email_links.as_ref().ok_or(ChallengeError::Stale)?;
+        let email_links = services.methods.find::<EmailLinks>().ok_or(ChallengeError::Stale)?;
         let mailbox =
             services.mail_challenges.redeem(&self.challenge, self.code, request.info).await?;
         services.limiter.refund(charged).await;
@@ -103,7 +108,7 @@ impl<'a> Submission<'a> {
         // A wrong code must not cost a hash, and a weak password must not use the challenge up.
         challenges.check(&self.challenge, self.code, request.info).await?;
         let hash = match passwords
-            .hash_new(request.secret_param("new_password"), self.challenge.email.as_str())
+            .hash_new(request.secret_param("new_password"), &self.challenge.email.to_string())
             .await?
         {
             Ok(hash) => hash,
@@ -124,15 +129,9 @@ impl<'a> Submission<'a> {
             )
             .await?);
         }
-        match passwords.reset(mailbox, hash, remember, request.info).await? {
-            Reset::Done(authentication) => {
-                Ok(complete_reset(request, authentication, &self.to).await?)
-            }
-            Reset::AfterSecondFactor(pending) => {
-                Ok(ask_for_second_factor(request, &pending, &self.to)?)
-            }
-            Reset::Stale => Err(ChallengeError::Stale),
-        }
+        let authentication =
+            passwords.begin_reset(mailbox, remember).ok_or(ChallengeError::Stale)?;
+        reset_password(request, authentication, hash, &self.to).await?.ok_or(ChallengeError::Stale)
     }
 
     fn page(&self, error: Option<&str>) -> Reply {
@@ -143,7 +142,7 @@ impl<'a> Submission<'a> {
         };
         request.form_page(&Verify {
             purpose: endpoint_of(*purpose),
-            email: email.as_str(),
+            email: &email.to_string(),
             token: self.token,
             code: self.code,
             name: request.param("name"),
@@ -164,6 +163,7 @@ impl<'a> Submission<'a> {
 
     fn where_to_ask(&self) -> String {
         let Challenge { purpose, email, .. } = &self.challenge;
-        self.request.link(endpoint_of(*purpose), &[("email", email.as_str()), self.to.as_param()])
+        self.request
+            .link(endpoint_of(*purpose), &[("email", &email.to_string()), self.to.as_param()])
     }
 }

@@ -90,7 +90,7 @@ impl Gateway {
                 let identity =
                     principal.as_ref().map(|principal| forwarded_identity(principal, now));
                 let mut for_app = head.headers;
-                self.proxy.rewrite(&mut for_app, permit.route(), &info, identity);
+                self.proxy.rewrite(&mut for_app, permit.route(), &info, identity)?;
                 Ok(self.allowed(&check.headers, &for_app))
             }
         }

@@ -7,17 +7,20 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{HeaderValue, header};
 use hyper::body::Incoming;
+use serde_json::json;
 
 use super::admit::{AdmissionOutcome, Refusal};
 use super::context::RequestContext;
 use super::streams::Admitted;
 use super::{Gateway, Served};
+use crate::authn::Principal;
 use crate::config::Route;
-use crate::mcp::{Message, filter_tool_lists};
+use crate::identity::Identity;
+use crate::mcp::{Message, SessionIds, filter_tool_lists};
 
 use crate::proxy::{ClientBody, check_framing};
 use crate::request::{Fault, RequestInfo, is_upgrade, read_body};
-use crate::session::{AccessError, Usage};
+use crate::session::Usage;
 use crate::telemetry::DecisionLabel;
 
 /// The default of `max_body` on these routes, and the limit of the official SDKs too.
@@ -62,10 +65,10 @@ impl Gateway {
             Some(principal) => {
                 match authenticator.revalidate(principal, Usage::Inspection, now).await {
                     Ok(principal) => Ok(Some(principal)),
-                    Err(AccessError::Ended(cause)) => {
-                        Err(Fault::bad_credential().because(cause).into())
-                    }
-                    Err(AccessError::Unavailable(fault)) => Err(fault.into()),
+                    Err(error) => Err(Box::new(match error.cause() {
+                        Ok(cause) => Fault::bad_credential().because(cause),
+                        Err(fault) => fault,
+                    })),
                 }
             }
             None => Ok(None),
@@ -97,8 +100,13 @@ impl Gateway {
         if has_tool_rules {
             head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         }
-        let response =
+        let session_ids = self.session_ids(permit.route(), &admitted);
+        session_ids
+            .verify(&mut head.headers)
+            .inspect_err(|_| context.decision = DecisionLabel::Deny)?;
+        let mut response =
             self.forward(permit, &admitted, (head, ClientBody::Read(body)), info, context).await?;
+        session_ids.sign(response.headers_mut());
         if !has_tool_rules {
             return Ok(Served::App(response));
         }
@@ -108,6 +116,17 @@ impl Gateway {
             Box::new(move |tool| gateway.newest().may_call(&admitted, tool)),
         )
         .map(Served::App)
+    }
+
+    /// Visitors cannot be told apart, so they count as one user.
+    fn session_ids(&self, route: &Route, admitted: &Admitted) -> SessionIds<'_> {
+        let server =
+            route.forwarding.upstream.map(|index| self.config.upstreams[index].address.to_string());
+        let identity = admitted.principal.as_ref().map(Principal::identity);
+        let method = identity.and_then(|identity| self.services.methods.get(&identity.provider));
+        let owner =
+            json!([server, identity.map(Identity::user), method.map(|method| method.issuer())]);
+        SessionIds { secrets: &self.config.session.secrets, owner: owner.to_string() }
     }
 
     fn may_call(&self, admitted: &Admitted, tool: &str) -> bool {

@@ -1,7 +1,5 @@
 //! The answers for a request that the rules do not admit.
 
-use std::time::Duration;
-
 use http::StatusCode;
 use http::request::Parts;
 use serde_json::json;
@@ -13,15 +11,11 @@ use super::context::RequestContext;
 use crate::admission::AccessRequest;
 use crate::clock::Time;
 use crate::config::Rule;
-use crate::endpoints::{EndpointRequest, require_sign_in, step_up};
-use crate::identity::Identity;
+use crate::endpoints::{EndpointRequest, require_sign_in, try_step_up};
 use crate::pages::{self, App, Denied};
-use crate::policy::{Assurance, Caller, Decision, Matches};
+use crate::policy::{Caller, Decision};
 use crate::request::{Fault, Params, Reply, RequestInfo};
-use crate::session::ActiveSession;
 
-/// For this long after a sign-in that was asked for a second factor, it is not asked again.
-const MFA_PAUSE: Duration = Duration::from_secs(60);
 /// How far a chain of `on_deny` redirects is followed. Browsers give up after as many.
 const MAX_REDIRECTS: usize = 20;
 
@@ -92,10 +86,10 @@ impl Gateway {
         let (matches, now) = (self.services.admission.matches(access)?, self.services.clock.now());
         let session = request.session();
         let missing = session.and_then(|session| matches.missing_assurance(session.caller(now)));
-        if let Some((session, missing)) = session.zip(missing)
-            && !was_asked_already(session, &matches, now)
-            && let Some(reply) =
-                step_up(request, with_mfa_if_needed(missing, session, &matches, now)).await?
+        let admits =
+            |caller: Caller<'_>| matches!(matches.decide(Some(caller)), Decision::Allow(_));
+        if missing.is_some()
+            && let Some(reply) = try_step_up(request, admits).await?
         {
             return Ok(reply);
         }
@@ -174,30 +168,4 @@ impl Gateway {
         (is_sign_in && request.session().is_some() && param("switch").is_none())
             .then(|| param("rd").map_or("/".into(), String::from))
     }
-}
-
-/// Whether the caller would get in if this session's sign-in had proved what it was asked to. In
-/// that case the provider has ignored the request once, and asking again would loop.
-fn was_asked_already(session: &ActiveSession, matches: &Matches<'_, '_>, now: Time) -> bool {
-    let record = session.record();
-    let asked = Assurance {
-        mfa: record.asked.mfa && now.since(record.created) < MFA_PAUSE,
-        ..record.asked
-    };
-    let caller = session.caller(now).having(asked, record.created);
-    matches!(matches.decide(Some(caller)), Decision::Allow(_))
-}
-
-/// A fresh sign-in starts from nothing, so it must repeat a second factor that the route needs.
-fn with_mfa_if_needed(
-    missing: Assurance,
-    session: &ActiveSession,
-    matches: &Matches<'_, '_>,
-    now: Time,
-) -> Assurance {
-    let without_mfa = Identity { mfa: false, ..session.identity().clone() };
-    let mfa = matches
-        .missing_assurance(Caller::new(&without_mfa, now))
-        .map_or(missing.mfa, |needed| needed.mfa);
-    Assurance { mfa, ..missing }
 }

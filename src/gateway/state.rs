@@ -15,6 +15,8 @@ use crate::config::Config;
 use crate::people::accounts::{Accounts, TotpKeys};
 use crate::proxy::Proxy;
 use crate::services::{Services, Storage};
+use crate::session::SignInMethod;
+use crate::store::Access;
 
 /// What the gateways of one process share, whichever config each has.
 pub struct State {
@@ -42,8 +44,10 @@ impl State {
 
 impl Gateway {
     pub fn new(config: Config, clock: Clock) -> Self {
-        let (storage, providers) =
-            (Storage::new(&config, &clock), Providers::new(&config, None, &clock));
+        let (storage, providers) = (
+            Storage::new(&config, Access::ReadWrite, &clock),
+            Providers::new(&config, None, &clock),
+        );
         let state = Arc::new(State::new(&config));
         Self::assemble(config, storage, providers, state, clock)
     }
@@ -81,6 +85,12 @@ impl Gateway {
     ) -> Self {
         let config = Arc::new(config);
         let services = Services::new(config.clone(), storage, providers.into(), clock);
+        // Only a gateway does this, as the config of a command may be a draft.
+        if let Some(accounts) = services.people.accounts() {
+            for provider in services.providers.iter() {
+                accounts.note_issuer(&provider.id, provider.issuer());
+            }
+        }
         Self {
             proxy: Proxy::new(
                 &config,
@@ -115,7 +125,7 @@ impl Gateway {
             tracing::warn!(cause = warning.summary(), "check the config");
         }
         self.services.providers.warm_up();
-        if let Some(accounts) = self.services.storage.accounts.clone() {
+        if let Some(accounts) = self.services.people.accounts().cloned() {
             tokio::spawn(reseal_totp_keys(accounts, TotpKeys::new(self.config.account_secrets())));
         }
     }
@@ -123,6 +133,9 @@ impl Gateway {
     /// To be called every few seconds.
     pub async fn sweep(&self) {
         self.proxy.sweep();
+        if let Err(cause) = self.services.people.catch_up().await {
+            tracing::debug!(%cause, "the latest blocks and added groups were not read");
+        }
         if let Err(cause) = self.services.events.exchange().await {
             tracing::debug!(%cause, "security events were not saved for the console");
         }

@@ -11,10 +11,11 @@ use super::admit::credential_of;
 use crate::admission::AccessRequest;
 use crate::authn::Principal;
 use crate::clock::Time;
+use crate::people::AccessError;
 use crate::policy::Decision;
 use crate::proxy::{AccessWatch, Stream, StreamEnd};
 use crate::request::Fault;
-use crate::session::{AccessError, Usage};
+use crate::session::Usage;
 
 /// A lost access is noticed by the next check, within that check's deadline: five seconds in all.
 const CHECK_EVERY: Duration = Duration::from_millis(1500);
@@ -88,6 +89,7 @@ impl OpenStream {
             match self.revalidate().await {
                 Ok(()) => last_check_failed = false,
                 Err(AccessError::Ended(cause)) => break cause,
+                Err(AccessError::Blocked) => break "its user is blocked",
                 // One failed check is forgiven, so that a blip of the store does not end every stream.
                 Err(AccessError::Unavailable(_)) if !last_check_failed => last_check_failed = true,
                 Err(AccessError::Unavailable(_)) => break "a store or provider is down",

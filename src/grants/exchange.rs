@@ -56,8 +56,8 @@ impl Grants {
             .filter(|token| token.kind == TokenKind::Code)
             .ok_or(invalid(UNKNOWN))?;
         loop {
-            let stored = self.records.read(code.grant_id).await?.ok_or(invalid(UNKNOWN))?;
-            let binding = match &stored.grant.secrets {
+            let stored = self.read_for_use(code.grant_id).await?.ok_or(invalid(UNKNOWN))?;
+            let binding = match &stored.value.secrets {
                 Secrets::Code { hash, binding } if same(hash, &code.hash) => binding,
                 // The code alone is in the browser's history, and must not be enough to end the grant.
                 Secrets::Tokens(hashes)
@@ -65,7 +65,7 @@ impl Grants {
                         && hashes.challenge.is_some()
                         && client.verifier.map(digest) == hashes.challenge =>
                 {
-                    return Err(self.revoke_for_reuse(stored.grant).await?);
+                    return Err(self.revoke_for_reuse(stored.value).await?);
                 }
                 _ => return Err(invalid(UNKNOWN)),
             };
@@ -82,10 +82,10 @@ impl Grants {
             if !is_long_enough || client.verifier.map(digest) != binding.challenge {
                 return Err(invalid("the code_verifier is missing or wrong"));
             }
-            self.check_redeemable(&stored.grant, client).await?;
+            self.check_redeemable(&stored.value, client).await?;
 
             let (family, salt) = (random_text::<18>(), random_text::<32>());
-            let tokens = derive(&code, &family, &salt, self.access_expiry(&stored.grant));
+            let tokens = derive(&code, &family, &salt, self.access_expiry(&stored.value));
             let hashes = TokenHashes {
                 client_id: binding.client_id.clone(),
                 code: code.hash.clone(),
@@ -96,9 +96,9 @@ impl Grants {
                 access: vec![(Token::hash_of(&tokens.access), tokens.expires)],
                 salt,
             };
-            let grant = Grant { secrets: Secrets::Tokens(hashes), ..stored.grant.clone() };
-            self.records.index(&grant).await?;
-            if self.records.replace(&stored, &grant).await? {
+            let grant = Grant { secrets: Secrets::Tokens(hashes), ..stored.value.clone() };
+            self.records.index(&grant.id, &grant).await?;
+            if self.records.replace(&grant.id, &stored, &grant).await? {
                 return Ok(tokens);
             }
         }
@@ -111,8 +111,8 @@ impl Grants {
     ) -> Result<IssuedTokens, ExchangeError> {
         let token = Token::parse(token).ok_or(invalid(UNKNOWN))?;
         loop {
-            let stored = self.records.read(token.grant_id).await?.ok_or(invalid(UNKNOWN))?;
-            let (hashes, family) = family_of(&stored.grant, &token).ok_or(invalid(UNKNOWN))?;
+            let stored = self.read_for_use(token.grant_id).await?.ok_or(invalid(UNKNOWN))?;
+            let (hashes, family) = family_of(&stored.value, &token).ok_or(invalid(UNKNOWN))?;
             if hashes.client_id != client.client_id {
                 return Err(invalid("it was issued to another client"));
             }
@@ -121,16 +121,16 @@ impl Grants {
                 same(hash, &token.hash) && now.0.abs_diff(at.0) < REPEAT_WITHIN.as_millis() as u64
             });
             if !is_repeat && !same(&hashes.refresh, &token.hash) {
-                return Err(self.revoke_for_reuse(stored.grant).await?);
+                return Err(self.revoke_for_reuse(stored.value).await?);
             }
-            self.check_redeemable(&stored.grant, client).await?;
+            self.check_redeemable(&stored.value, client).await?;
             let current = hashes.access.first().cloned().unwrap_or_default();
             if is_repeat {
                 return Ok(derive(&token, family, &hashes.salt, current.1));
             }
 
             let salt = random_text::<32>();
-            let tokens = derive(&token, family, &salt, self.access_expiry(&stored.grant));
+            let tokens = derive(&token, family, &salt, self.access_expiry(&stored.value));
             let hashes = TokenHashes {
                 refresh: Token::hash_of(&tokens.refresh),
                 spent: Some((token.hash.clone(), now)),
@@ -139,8 +139,8 @@ impl Grants {
                 salt,
                 ..hashes.clone()
             };
-            let grant = Grant { secrets: Secrets::Tokens(hashes), ..stored.grant.clone() };
-            if self.records.replace(&stored, &grant).await? {
+            let grant = Grant { secrets: Secrets::Tokens(hashes), ..stored.value.clone() };
+            if self.records.replace(&grant.id, &stored, &grant).await? {
                 return Ok(tokens);
             }
         }
@@ -150,7 +150,7 @@ impl Grants {
     /// could use it, so they may also end it.
     pub async fn give_back(&self, token: &str) -> Result<Option<Grant>, StoreError> {
         let Some(token) = Token::parse(token) else { return Ok(None) };
-        match self.records.get(token.grant_id).await? {
+        match self.records.read(token.grant_id).await?.map(|stored| stored.value) {
             // An access token that has expired counts too.
             Some(grant)
                 if grant.opens_with(&token, Time(0)) || family_of(&grant, &token).is_some() =>

@@ -10,7 +10,8 @@ use crate::admission::Restrictions;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::secret::same;
-use crate::session::Session;
+use crate::session::{Session, SessionScope};
+use crate::store::Record;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Grant {
@@ -19,7 +20,7 @@ pub struct Grant {
     pub kind: Kind,
     /// What its owner or its client calls it.
     pub name: String,
-    /// From `Sessions::snapshot`.
+    /// What it has kept of the session that made it. See `owner.rs`.
     pub owner: Session,
     pub restrictions: Restrictions,
     pub created: Time,
@@ -78,23 +79,36 @@ pub struct TokenHashes {
     pub access: Vec<(String, Time)>,
 }
 
-impl Grant {
-    pub fn user(&self) -> String {
-        self.owner.identity.user()
-    }
+impl Record for Grant {
+    const PREFIX: &'static str = "grant:";
+    const PURPOSE: &'static str = "grant";
 
-    /// When it ends. The config in force counts too, so that shortening `tokens.lifetime` affects
-    /// the grants that exist.
-    pub fn deadline(&self, config: &Config) -> Time {
-        self.latest_end().min(self.created + config.grant_lifetime())
-    }
-
-    /// When it ends under any config.
-    pub(super) fn latest_end(&self) -> Time {
+    /// A code that is never exchanged ends with its binding, so the exchange indexes the grant again.
+    fn expires(&self) -> Time {
         match &self.secrets {
             Secrets::Code { binding, .. } => self.expires.min(binding.until),
             _ => self.expires,
         }
+    }
+
+    /// Shortening `tokens.lifetime` affects the grants that exist.
+    fn deadline(&self, config: &Config) -> Time {
+        self.expires().min(self.created + config.grant_lifetime())
+    }
+
+    fn indexes(&self) -> Vec<String> {
+        vec![index_of(Some(&self.user())), index_of(None)]
+    }
+}
+
+/// The set that lists the grants of a user, or of everyone.
+pub fn index_of(user: Option<&str>) -> String {
+    user.map_or("grants".into(), |user| format!("grants:{}", SessionScope::User(user).name()))
+}
+
+impl Grant {
+    pub fn user(&self) -> String {
+        self.owner.identity.user()
     }
 
     /// Whether a request may come with this token.

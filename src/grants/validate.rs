@@ -8,19 +8,18 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::Grants;
+use super::owner::{Owner, OwnerState};
 use super::record::{Grant, Kind};
-use super::records::Stored;
 use super::token::Token;
 use crate::clock::Time;
-use crate::identity::Identity;
+use crate::people::AccessError;
 use crate::request::Fault;
-use crate::session::{AccessError, HeaderCache, RefreshOutcome, Session, Standing};
-use crate::store::StoreError;
+use crate::session::{HeaderCache, RefreshOutcome, Session};
+use crate::store::{Record, StoreError, Stored};
 
 pub const UNKNOWN: &str = "it is revoked, expired or unknown";
 
-/// How long a replica goes by what it last read. The owner's account may be a second older than
-/// that, and a change to either must hold everywhere within two seconds.
+/// How long a replica goes by what it last read. A change must hold everywhere within two seconds.
 const FRESH_MS: u64 = 900;
 const LAST_USE_STEP: Duration = Duration::from_secs(60);
 const MAX_CACHED: u64 = 10_000;
@@ -32,14 +31,15 @@ const DIRECTORY_SHORT_WAIT: Duration = Duration::from_secs(3);
 /// Proof that a grant was valid a moment ago.
 pub struct ActiveGrant {
     pub grant: Grant,
-    /// The owner, as the rules and the app see them.
-    pub identity: Identity,
+    pub owner: Owner,
     pub user: String,
     pub header_cache: HeaderCache,
     /// The hash of the sealed record.
     version: String,
     deadline: Time,
     read_at: AtomicU64,
+    /// When `people` has to be asked about its owner again.
+    good_until: AtomicU64,
     /// Held during a read, so that requests that come together share it.
     reading: tokio::sync::Mutex<()>,
 }
@@ -81,6 +81,7 @@ impl GrantCache {
         self.active.get(id).filter(|active| {
             active.read_at.load(Relaxed).abs_diff(now.0) < FRESH_MS
                 && now < active.deadline
+                && now.0 < active.good_until.load(Relaxed)
                 && token.is_none_or(|token| active.grant.opens_with(token, now))
         })
     }
@@ -130,48 +131,49 @@ impl Grants {
             return Ok(active);
         }
 
-        let stored = self.records.read(id).await?.ok_or(GrantError::Invalid(UNKNOWN))?;
-        if token.is_some_and(|token| !stored.grant.opens_with(token, now)) {
+        let stored = self.read_for_use(id).await?.ok_or(GrantError::Invalid(UNKNOWN))?;
+        if token.is_some_and(|token| !stored.value.opens_with(token, now)) {
             return Err(GrantError::Invalid("it is expired or not its grant's"));
         }
-        let identity = self.owner_now(&stored.grant).await?;
+        let (owner, good_until) = self.owner_now(&stored.value).await?;
         self.note_use(&stored, now).await;
 
         // If nothing has changed, the cached grant stays, and with it the headers that were made for it.
-        let version = stored.version();
-        if let Some(cached) = cached
-            .as_ref()
-            .filter(|cached| cached.version == version && cached.identity == identity)
+        let version = stored.sealed.version();
+        if let Some(cached) =
+            cached.as_ref().filter(|cached| cached.version == version && cached.owner == owner)
         {
+            cached.good_until.store(good_until.0, Relaxed);
             cached.read_at.store(now.0, Relaxed);
             return Ok(cached.clone());
         }
         let active = Arc::new(ActiveGrant {
-            deadline: stored.grant.deadline(&self.config),
-            user: identity.user(),
-            grant: stored.grant,
+            deadline: stored.value.deadline(&self.config),
+            user: owner.identity.user(),
+            grant: stored.value,
             header_cache: HeaderCache::default(),
             read_at: now.0.into(),
             reading: Default::default(),
-            identity,
+            owner,
+            good_until: good_until.0.into(),
             version,
         });
         self.cache.active.insert(id.into(), active.clone());
         Ok(active)
     }
 
-    /// The identity that the grant acts with, unless the config or its owner's standing stops it.
-    pub(super) async fn owner_now(&self, grant: &Grant) -> Result<Identity, GrantError> {
+    /// The owner and when to ask about them again, unless the config or their standing stops the grant.
+    pub(super) async fn owner_now(&self, grant: &Grant) -> Result<(Owner, Time), GrantError> {
         if grant.kind != Kind::Mcp && self.config.tokens.is_none() {
             return Err(GrantError::Invalid("the config no longer has `tokens`"));
         }
-        let mut standing = self.sessions.standing(&grant.owner).await?;
+        let mut state = self.owner_of(&grant.owner).await?;
         if let Some(renewed) = self.ask_directory_if_due(grant).await? {
-            standing = self.sessions.standing(&renewed).await?;
+            state = self.owner_of(&renewed).await?;
         }
-        match standing {
-            Standing::Good(identity) => Ok(*identity),
-            Standing::Paused => Err(GrantError::Paused),
+        match state {
+            OwnerState::Present(owner, good_until) => Ok((*owner, good_until)),
+            OwnerState::Paused => Err(GrantError::Paused),
         }
     }
 
@@ -181,14 +183,14 @@ impl Grants {
         let Some(refresh) = grant.owner.refresh().filter(|refresh| refresh.due <= now) else {
             return Ok(None);
         };
-        let is_within_grace =
-            now < refresh.valid_until + grant.owner.outage_grace(&self.config).unwrap_or_default();
+        let method = self.method_of(&grant.owner)?;
+        let is_within_grace = now < refresh.valid_until + method.outage_grace();
         if is_within_grace
             && self.cache.directory_retries.get(&user).is_some_and(|retry_at| now < retry_at)
         {
             return Ok(None);
         }
-        let lookup = self.sessions.refresh_snapshot(grant.owner.clone());
+        let lookup = method.refresh(grant.owner.clone());
         let outcome = match is_within_grace {
             true => tokio::time::timeout(DIRECTORY_SHORT_WAIT, lookup)
                 .await
@@ -221,7 +223,11 @@ impl Grants {
     }
 
     /// The write also seals the record with the first secret.
-    async fn note_use(&self, Stored { grant, has_old_secret, .. }: &Stored, now: Time) {
+    async fn note_use(
+        &self,
+        Stored { value: grant, has_old_secret, .. }: &Stored<Grant>,
+        now: Time,
+    ) {
         if *has_old_secret || grant.last_used.is_none_or(|at| now.since(at) >= LAST_USE_STEP) {
             // The grant was just found valid. If this fails, a later request writes again.
             let _ = self
@@ -250,9 +256,6 @@ impl From<StoreError> for GrantError {
 
 impl From<AccessError> for GrantError {
     fn from(error: AccessError) -> Self {
-        match error {
-            AccessError::Ended(cause) => Self::Invalid(cause),
-            AccessError::Unavailable(fault) => Self::Unavailable(fault),
-        }
+        error.cause().map_or_else(Self::Unavailable, Self::Invalid)
     }
 }

@@ -8,7 +8,7 @@ use super::provider::{Provider, is_guid};
 use super::settings::VARIABLE;
 use super::{Import, map, plain};
 use crate::config::text;
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::HostPattern;
 
 /// Ways of which a caller needs one. With none, nobody gets in.

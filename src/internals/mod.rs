@@ -14,7 +14,10 @@ use crate::identity::Identity;
 use crate::policy::{Caller, Decision, Policy, Target};
 use crate::request::Host;
 use crate::server::{self, Server};
+use crate::services::Services;
+use crate::session::ProviderTokens;
 use crate::session::{Session, Sessions, Usage};
+use crate::store::Access;
 pub use crate::store::Store;
 use crate::testing::config_with;
 
@@ -70,7 +73,7 @@ pub fn check(yaml: &str, folder: &Path, vars: &[(&str, &str)]) -> Result<(), Str
 /// The session store of a config.
 pub fn open_store(yaml: &str, folder: &Path) -> Option<Arc<dyn Store>> {
     let config = parse(yaml, folder).unwrap_or_else(|report| panic!("{report}"));
-    crate::store::open(&config.session.store, &Clock::default())
+    crate::store::open(&config.session.store, Access::ReadWrite, &Clock::default())
 }
 
 fn staff_member() -> Identity {
@@ -106,17 +109,19 @@ pub struct CookieSessions(Arc<Sessions>);
 impl Default for CookieSessions {
     fn default() -> Self {
         let config = config_with("routes: { path: /**, allow: authenticated }");
-        Self(Sessions::new(config.into(), Default::default(), None, Clock::default()).into())
+        Self(Services::standalone(config.into(), Access::ReadWrite).sessions)
     }
 }
 
 impl CookieSessions {
     /// The headers of a request that carries a new session.
     pub async fn sign_in(&self) -> HeaderMap {
-        let session = Session { identity: staff_member(), ..Session::default() };
+        let provider_tokens =
+            Some(ProviderTokens { provider: "corp".into(), ..ProviderTokens::default() });
+        let session = Session { identity: staff_member(), provider_tokens, ..Session::default() };
         let lines = self
             .0
-            .create(session, &HeaderMap::new(), Ipv4Addr::LOCALHOST.into())
+            .create(session, &HeaderMap::new(), Ipv4Addr::LOCALHOST.into(), None)
             .await
             .expect("the session is small");
         let pairs =

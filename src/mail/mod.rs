@@ -10,7 +10,7 @@ use lettre::message::{Mailbox, MultiPart};
 use serde::Serialize;
 
 use crate::config::MailConfig;
-use crate::identity::Email;
+use crate::email::Email;
 use crate::pages::{PageContext, Pages};
 use crate::request::Fault;
 use crate::secret::{hex, random};
@@ -53,7 +53,7 @@ impl Mailer {
         let Some(smtp) = &self.smtp else {
             let shown = format!(
                 "\n┌ To: {}\n│ Subject: {}\n│\n│ {}\n└\n",
-                to.as_str(),
+                to,
                 letter.subject,
                 text.trim().replace('\n', "\n│ ")
             );
@@ -62,7 +62,7 @@ impl Mailer {
         };
         let message = Message::builder()
             .from(self.from.clone())
-            .to(Mailbox::new(None, to.as_str().parse().map_err(Fault::internal)?))
+            .to(Mailbox::new(None, to.to_string().parse().map_err(Fault::internal)?))
             .subject(&letter.subject)
             .message_id(Some(format!("<{}@{}>", hex(&random::<16>()), self.from.email.domain())))
             // RFC 3834: keeps out-of-office replies away.

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::config::{MailSecurity, MailServer};
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::causes;
 use crate::telemetry::metrics;
 
@@ -73,9 +73,14 @@ fn report(to: &Email, outcome: Result<(), String>) {
     FAILURES.fetch_add(outcome.is_err().into(), Ordering::Relaxed);
     metrics::MAILS.count([if outcome.is_ok() { "success" } else { "failure" }]);
     match outcome {
-        Ok(()) => tracing::info!(event = "mail_sent", to = to.as_str(), "a mail was sent"),
+        Ok(()) => tracing::info!(event = "mail_sent", to = to.to_string(), "a mail was sent"),
         Err(cause) => {
-            tracing::error!(event = "mail_failed", to = to.as_str(), cause, "a mail was not sent")
+            tracing::error!(
+                event = "mail_failed",
+                to = to.to_string(),
+                cause,
+                "a mail was not sent"
+            )
         }
     }
 }

@@ -3,7 +3,9 @@
 
 mod json;
 mod message;
+mod session_id;
 mod tool_list;
 
 pub use message::Message;
+pub use session_id::SessionIds;
 pub use tool_list::filter_tool_lists;

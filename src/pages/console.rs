@@ -48,6 +48,9 @@ pub struct UserPage<'a> {
     /// `None` unless the config has `tokens` or an `mcp` route.
     pub grants: Option<Vec<GrantRow>>,
     pub is_self: bool,
+    pub is_blocked: bool,
+    /// Each with the time at which it is taken away, if there is one.
+    pub added_groups: Vec<String>,
 }
 
 #[derive(Serialize)]

@@ -28,6 +28,8 @@ pub struct GrantRow {
     pub last_used: Option<String>,
     pub expires: String,
     pub is_paused: bool,
+    /// Whether the config refuses it.
+    pub is_unusable: bool,
 }
 
 #[derive(Serialize)]

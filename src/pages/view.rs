@@ -126,6 +126,8 @@ pub struct Setup<'a> {
 
 #[derive(Serialize)]
 pub struct SecondFactor<'a> {
+    /// Whose second factor is asked for, if the sign-in needs those of several accounts.
+    pub account: Option<String>,
     pub passkey: Option<PasskeyPrompt>,
     pub has_totp: bool,
     pub sign_in: &'a str,
@@ -234,12 +236,14 @@ pub struct Account<'a> {
     /// `None` unless the config has `tokens` or an `mcp` route.
     pub grants: Option<Vec<super::grants::GrantRow>>,
     pub may_make_token: bool,
-    /// Present for a local account.
-    pub security: Option<SignInMethods<'a>>,
+    /// Present for a local account, and for a directory's user if the config has `accounts`.
+    pub security: Option<Credentials<'a>>,
 }
 
 #[derive(Serialize)]
-pub struct SignInMethods<'a> {
+pub struct Credentials<'a> {
+    /// False for a directory's user, who has only second factors here.
+    pub is_local: bool,
     /// `None` without an authenticator app.
     pub recovery_codes_left: Option<usize>,
     pub links: Vec<LinkRow<'a>>,

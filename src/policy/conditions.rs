@@ -90,12 +90,9 @@ impl<'a> Caller<'a> {
                 return None;
             }
             Condition::Users(users) => any(users, &|user| identity.is_user(user)),
-            // ASCII only: under Unicode's rules, an address with a Kelvin sign equals one with a k.
-            Condition::Emails(emails) => {
-                email.is_some_and(|own| any(emails, &|e| e.eq_ignore_ascii_case(own.as_str())))
-            }
+            Condition::Emails(emails) => email.is_some_and(|own| any(emails, &|e| own.is(e))),
             Condition::EmailDomains(domains) => {
-                email.is_some_and(|own| domains.iter().any(|d| d.matches(own.domain())))
+                email.is_some_and(|own| domains.iter().any(|d| d.matches(&own.domain())))
             }
             Condition::AnyEmail => email.is_some(),
             Condition::Groups(groups) => {

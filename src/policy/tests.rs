@@ -8,7 +8,7 @@ use super::readings::{self, decode, fold};
 use super::*;
 use crate::clock::Time;
 use crate::config::Segment;
-use crate::identity::Email;
+use crate::email::Email;
 use crate::identity::Identity;
 use crate::testing::config_with;
 use crate::testing::seeded;

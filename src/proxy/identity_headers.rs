@@ -12,7 +12,7 @@ use super::assertion::Assertions;
 use super::forwarded_identity::ForwardedIdentity;
 use crate::claims::{claim, claim_items, claim_text};
 use crate::config::{AppCookieConfig, Config, Encoding, Field, Header, Route, Rules, Template};
-use crate::request::RequestInfo;
+use crate::request::{Fault, RequestInfo};
 
 pub struct IdentityHeaders {
     rules: Arc<Rules>,
@@ -22,6 +22,15 @@ pub struct IdentityHeaders {
     per_request: Vec<Header>,
     app_cookie: Option<AppCookieConfig>,
     assertions: Arc<Assertions>,
+    /// Whether `per_request` has `{assertion}`.
+    always_asserts: bool,
+}
+
+/// What placeholders are filled from.
+#[derive(Clone, Copy)]
+struct Values<'a> {
+    forwarded: ForwardedIdentity<'a>,
+    assertion: Option<&'a HeaderValue>,
 }
 
 impl IdentityHeaders {
@@ -38,7 +47,9 @@ impl IdentityHeaders {
                 _ => per_request.push(header),
             }
         }
+        let always_asserts = templates(&per_request).any(has_assertion);
         Self {
+            always_asserts,
             rules: config.rules.clone(),
             constant_per_identity,
             per_request,
@@ -53,12 +64,22 @@ impl IdentityHeaders {
         route: &Route,
         info: &RequestInfo,
         forwarded: Option<ForwardedIdentity<'_>>,
-    ) {
+    ) -> Result<(), Fault> {
+        let assertion = match forwarded {
+            Some(forwarded)
+                if self.always_asserts || templates(&route.headers).any(has_assertion) =>
+            {
+                self.assertions.token(forwarded, info, forwarded.caller.roles(&self.rules.roles))?
+            }
+            _ => None,
+        };
+        let values = forwarded.map(|forwarded| Values { forwarded, assertion: assertion.as_ref() });
         if let Some(forwarded) = forwarded {
             let cached = forwarded.header_cache.headers.get_or_init(|| {
-                let made = self.constant_per_identity.iter().map(|header| {
-                    Some((header.name.clone(), self.header_value(header, info, Some(forwarded))?))
-                });
+                let made = self
+                    .constant_per_identity
+                    .iter()
+                    .map(|header| Some((header.name.clone(), self.header_value(header, values)?)));
                 made.flatten().collect()
             });
             for (name, value) in cached {
@@ -66,33 +87,27 @@ impl IdentityHeaders {
             }
         }
         for header in self.per_request.iter().chain(&route.headers) {
-            match self.header_value(header, info, forwarded) {
+            match self.header_value(header, values) {
                 Some(value) => headers.insert(&header.name, value),
                 None => headers.remove(&header.name),
             };
         }
         if let Some(config) = &self.app_cookie {
-            app_cookie::rewrite(headers, config, |template| {
-                self.json_value(template, info, forwarded?)
-            });
+            app_cookie::rewrite(headers, config, |template| self.json_value(template, values?));
         }
+        Ok(())
     }
 
     /// `None` if a placeholder has no value, so that the app never sees half a header.
-    fn header_value(
-        &self,
-        header: &Header,
-        info: &RequestInfo,
-        forwarded: Option<ForwardedIdentity<'_>>,
-    ) -> Option<HeaderValue> {
+    fn header_value(&self, header: &Header, values: Option<Values<'_>>) -> Option<HeaderValue> {
         let (template, format) = (header.value.as_ref()?, &header.format);
         if template.0 == [Field::Assertion] {
-            return self.assertion(info, forwarded?);
+            return values?.assertion.cloned();
         }
         let parts = template.0.iter().map(|field| match field {
             Field::Literal(text) => Some(text.clone()),
             placeholder => {
-                let value = self.fill(placeholder, info, forwarded?)?;
+                let value = self.fill(placeholder, values?)?;
                 let separator =
                     format.separator.as_deref().unwrap_or(if value.is_array() { "," } else { "" });
                 Some(joined(&value, separator, |text| encode(text, format.encoding, separator)))
@@ -104,35 +119,26 @@ impl IdentityHeaders {
     }
 
     /// A placeholder on its own keeps its type, so that a list stays a list.
-    fn json_value(
-        &self,
-        template: &Template,
-        info: &RequestInfo,
-        forwarded: ForwardedIdentity<'_>,
-    ) -> Option<Value> {
+    fn json_value(&self, template: &Template, values: Values<'_>) -> Option<Value> {
         if let [only] = &template.0[..] {
-            return self.fill(only, info, forwarded);
+            return self.fill(only, values);
         }
         let parts = template
             .0
             .iter()
-            .map(|field| Some(joined(&self.fill(field, info, forwarded)?, ",", str::to_owned)));
+            .map(|field| Some(joined(&self.fill(field, values)?, ",", str::to_owned)));
         parts.collect::<Option<String>>().map(Value::from)
     }
 
-    fn fill(
-        &self,
-        field: &Field,
-        info: &RequestInfo,
-        forwarded: ForwardedIdentity<'_>,
-    ) -> Option<Value> {
+    fn fill(&self, field: &Field, values: Values<'_>) -> Option<Value> {
+        let Values { forwarded, assertion } = values;
         let identity = forwarded.caller.identity;
         Some(match field {
             Field::Literal(text) => text.as_str().into(),
             Field::User => identity.user().into(),
             Field::Subject => identity.subject.as_str().into(),
             Field::Provider => identity.provider.as_str().into(),
-            Field::Email => identity.email.as_ref()?.as_str().into(),
+            Field::Email => identity.email.as_ref()?.to_string().into(),
             Field::Name => identity.name.as_deref()?.into(),
             Field::Username => identity.username.as_deref()?.into(),
             Field::Groups => identity.groups.clone().into(),
@@ -142,17 +148,17 @@ impl IdentityHeaders {
             }
             Field::AccessToken => forwarded.tokens?.access_token.as_ref()?.expose().into(),
             Field::IdToken => forwarded.tokens?.id_token.as_ref()?.expose().into(),
-            Field::Assertion => self.assertion(info, forwarded)?.to_str().ok()?.into(),
+            Field::Assertion => assertion?.to_str().ok()?.into(),
         })
     }
+}
 
-    fn assertion(
-        &self,
-        info: &RequestInfo,
-        forwarded: ForwardedIdentity<'_>,
-    ) -> Option<HeaderValue> {
-        self.assertions.token(forwarded, info, forwarded.caller.roles(&self.rules.roles))
-    }
+fn templates(headers: &[Header]) -> impl Iterator<Item = &Template> {
+    headers.iter().filter_map(|header| header.value.as_ref())
+}
+
+fn has_assertion(template: &Template) -> bool {
+    template.0.contains(&Field::Assertion)
 }
 
 /// The value as text, or its items with `separator` between them.

@@ -97,7 +97,7 @@ impl Proxy {
             None if is_grpc(&head) => Protocol::Grpc,
             None => Protocol::Http,
         };
-        self.rewrite(&mut head.headers, route, info, identity);
+        self.rewrite(&mut head.headers, route, info, identity)?;
         if let Some((name, _)) = &upgrade {
             tunnel::announce(&mut head.headers, name);
         }
@@ -163,7 +163,7 @@ impl Proxy {
         route: &Route,
         info: &RequestInfo,
         identity: Option<ForwardedIdentity<'_>>,
-    ) {
+    ) -> Result<(), Fault> {
         self.scrubber.request(headers, info.proxied);
         headers.reserve(10);
         // Both get the host that the rules saw, whichever of them the app reads.
@@ -180,7 +180,7 @@ impl Proxy {
         {
             headers.insert(X_FORWARDED_PREFIX, prefix);
         }
-        self.identity.write(headers, route, info, identity);
+        self.identity.write(headers, route, info, identity)
     }
 
     /// Whether a header must never reach the app from a client, whoever passes it on.

@@ -55,7 +55,12 @@ impl Server {
         let admin = config.admin.map(listen).transpose()?;
         let redirect_http = config.redirect_http().map(listen).transpose()?;
         let gateway = Arc::new(Gateway::new(config, clock));
-        if let Err(refused @ StoreError::Refused(_)) = gateway.services.storage.ping().await {
+        let services = &gateway.services;
+        let opened = async {
+            services.storage.ping().await?;
+            services.people.catch_up().await
+        };
+        if let Err(refused @ StoreError::Refused(_)) = opened.await {
             return Err(io::Error::other(refused.to_string()));
         }
         Ok(Self { listener, admin, redirect_http, workers: Workers::start(gateway, count)?.into() })

@@ -3,26 +3,26 @@
 use std::sync::Arc;
 
 use super::header_cache::HeaderCache;
-use super::opened::{AccountIdentity, OpenedSession};
+use super::opened::{CurrentIdentity, OpenedSession, key_of};
 use super::record::Session;
 use crate::claims::UnknownClaims;
 use crate::clock::Time;
 use crate::identity::Identity;
-use crate::policy::Caller;
+use crate::policy::{Assurance, Caller};
 use crate::secret::hmac_sha256;
 
 /// Proof that a session was valid a moment ago. Only `Sessions::validate` makes one.
 #[derive(Clone)]
 pub struct ActiveSession {
     pub(super) opened: Arc<OpenedSession>,
-    pub(super) from_account: Option<Arc<AccountIdentity>>,
+    pub(super) current: Option<Arc<CurrentIdentity>>,
     pub(super) needs_new_cookie: bool,
 }
 
 impl ActiveSession {
-    /// For a local account, this has the account's current groups.
+    /// With the groups that the person has now.
     pub fn identity(&self) -> &Identity {
-        match &self.from_account {
+        match &self.current {
             Some(current) => &current.identity,
             None => &self.opened.record.identity,
         }
@@ -38,7 +38,7 @@ impl ActiveSession {
     }
 
     pub fn header_cache(&self) -> &HeaderCache {
-        match &self.from_account {
+        match &self.current {
             Some(current) => &current.header_cache,
             None => &self.opened.header_cache,
         }
@@ -52,6 +52,19 @@ impl ActiveSession {
     /// Names the session in lists. It signs nobody in.
     pub fn key(&self) -> &str {
         &self.opened.key
+    }
+
+    /// The key of the session that the cookie was made for. A host's cookie can lead to a later one.
+    pub fn key_of_cookie(&self) -> String {
+        key_of(&self.opened.ticket)
+    }
+
+    /// What the sign-in that this cookie is from was asked to prove, whether or not it did.
+    pub fn asked(&self) -> Assurance {
+        match self.opened.own_strength() {
+            Some(_) => Assurance::default(),
+            None => self.opened.record.asked,
+        }
     }
 
     pub fn user(&self) -> &str {

@@ -6,10 +6,13 @@ use std::time::Duration;
 use http::HeaderMap;
 
 use super::Sessions;
+use super::active::ActiveSession;
 use super::backend::ticket_in;
 use super::opened::{OpenedSession, key_of};
 use super::record::{Session, SessionScope};
-use crate::store::StoreError;
+use crate::people::{AccessError, Binding};
+use crate::request::Fault;
+use crate::store::{StoreError, Stored};
 
 /// How long a session outlives the same user's next sign-in in that browser. Another tab may still
 /// have requests under way with the old cookie.
@@ -22,7 +25,7 @@ impl Sessions {
         for opened in &all {
             self.backend.end(opened, Duration::ZERO).await?;
         }
-        if all.is_empty() && self.backend.store().is_some() {
+        if all.is_empty() && self.backend.stored().is_some() {
             // A record that does not open here may be valid on a replica with a newer secret.
             for value in self.cookies.session_values(request) {
                 if let Some(ticket) = ticket_in(&value) {
@@ -58,27 +61,69 @@ impl Sessions {
         self.backend.end_scope(&name, None).await.map(|_| true)
     }
 
-    /// Ends the request's sessions, since `user` has just signed in with that browser.
+    /// Ends all of a person's other sessions at their own wish, and raises their generation.
+    pub async fn end_others(&self, session: &ActiveSession) -> Result<(), AccessError> {
+        if !self.people.end_everything_but(self.binding_of(&session.opened)?).await? {
+            return Err(AccessError::Ended("it was ended"));
+        }
+        self.end_scope(SessionScope::User(session.user()), Some(session.key())).await?;
+        Ok(())
+    }
+
+    /// Ends the browser's sessions, since `user` has just signed in there and got the session `new_key`.
     pub(super) async fn end_replaced(
         &self,
         request: &HeaderMap,
+        unsent_key: Option<&str>,
+        new_key: &str,
         user: &str,
-    ) -> Result<(), StoreError> {
-        for old in self.all_in(request).await? {
-            let delay = if old.user == user { OVERLAP } else { Duration::ZERO };
-            self.backend.end(&old, delay).await?;
+    ) -> Result<(), Fault> {
+        let sent = self.all_in(request).await?;
+        for old in &sent {
+            let is_same_user = old.user == user;
+            if is_same_user {
+                self.pass_hosts_on(&old.key, new_key, user).await?;
+            }
+            self.backend.end(old, if is_same_user { OVERLAP } else { Duration::ZERO }).await?;
+        }
+        if let Some(key) = unsent_key
+            && sent.iter().all(|old| old.key != key)
+        {
+            self.pass_hosts_on(key, new_key, user).await?;
+            self.end_by_key(key).await?;
         }
         Ok(())
     }
 
+    /// Lets the cookies that other hosts have for a session lead to its successor. The old session
+    /// must be the same user's and still valid, or a sign-in would revive cookies that were ended.
+    async fn pass_hosts_on(&self, old_key: &str, new_key: &str, user: &str) -> Result<(), Fault> {
+        let Some(stored) = self.backend.stored() else { return Ok(()) };
+        if self.config.rules.routes.iter().all(|route| route.hosts.is_empty()) {
+            return Ok(());
+        }
+        let Some(Stored { value: old, .. }) = stored.records.read(old_key).await? else {
+            return Ok(());
+        };
+        let Some(method) = self.methods.of(&old) else { return Ok(()) };
+        if !old.identity.is_user(user) || !stored.is_in_time(&old) {
+            return Ok(());
+        }
+        let binding = Binding { session: Some(old_key.into()), ..method.bind(&old) };
+        match self.people.current_standing(&binding).await {
+            Ok(_) => Ok(stored.successors.note(old_key, &old, new_key).await?),
+            Err(error) => error.cause().map(drop),
+        }
+    }
+
     /// These are not validated. A cookie that has expired or been superseded still names a session
     /// that may be valid through a newer copy of that cookie. Another host's cookie counts too, since
-    /// its holder could sign out on that host.
+    /// its holder could sign out on that host. It may lead to a session that began a moment ago.
     async fn all_in(&self, request: &HeaderMap) -> Result<Vec<Arc<OpenedSession>>, StoreError> {
         let (mut all, now) = (Vec::new(), self.clock.now());
         for value in self.cookies.session_values(request) {
             if let Some(opened) = self.backend.open(&value, now).await?
-                && let Some(latest) = self.backend.latest(&opened).await?
+                && let Some(latest) = self.backend.latest_uncached(&opened).await?
                 && !self.memory.revocations.covers(&latest, now)
             {
                 all.push(latest);

@@ -9,33 +9,49 @@ use super::Sessions;
 use super::active::ActiveSession;
 use super::cookies::TooLarge;
 use super::device::Device;
+use super::host_cookie::HostCookies;
 use super::opened::key_of;
 use super::record::{Session, SessionScope};
 use super::validate::Usage;
-use crate::request::Fault;
+use crate::clock::Time;
+use crate::people::{AccessError, Binding};
+use crate::request::{Fault, Host};
 use crate::secret::{Secret, random_text};
 
 impl Sessions {
     /// Starts a session after a sign-in, in place of any that the request has. Its lifetime starts
-    /// now. Returns the `Set-Cookie` lines.
+    /// now. `replaces` is the key of a session whose cookie the browser has and did not send.
+    /// Returns the `Set-Cookie` lines.
     pub async fn create(
         &self,
         session: Session,
         request: &HeaderMap,
         client: IpAddr,
+        replaces: Option<&str>,
     ) -> Result<Vec<HeaderValue>, Fault> {
         let now = self.clock.now();
+        let is_stored = self.backend.stored().is_some();
+        // Without `accounts`, nothing checks the generation of a cookie, which would only get longer.
+        let needs_generation = is_stored || self.config.accounts.is_some();
         let session = Session {
             created: self.memory.revocations.start_for(&session, now),
             seen: now,
             expires: now + self.config.session.lifetime,
             // Only a store can list sessions, so a cookie has no use for this.
-            device: self.backend.store().map(|_| Device::new(request, client)),
+            device: is_stored.then(|| Device::new(request, client)),
+            generation: if needs_generation { session.generation } else { None },
             ..session
         };
-        self.note_latest_claims(&session).await?;
-        let (_, lines) = self.issue(&session, request).await?;
-        self.end_replaced(request, &session.identity.user()).await?;
+        let method = self
+            .methods
+            .of(&session)
+            .ok_or_else(|| Fault::internal("a sign-in has no provider"))?;
+        self.people.note_profile(&method.bind(&session), &session.identity, Some(now)).await?;
+        if !method.can_be_asked_about(&session) {
+            self.people.note_sign_in_claims(session.claims(now)).await?;
+        }
+        let (key, lines) = self.issue(&session, request).await?;
+        self.end_replaced(request, replaces, &key, &session.identity.user()).await?;
         Ok(lines)
     }
 
@@ -47,13 +63,41 @@ impl Sessions {
         active: &ActiveSession,
         change: impl FnOnce(&mut Session),
         request: &HeaderMap,
-    ) -> Result<Vec<HeaderValue>, Fault> {
+    ) -> Result<Vec<HeaderValue>, AccessError> {
         let mut session =
             Session { seen: self.clock.now(), adopted: false, ..active.record().clone() };
         change(&mut session);
-        let (key, lines) = self.issue(&session, request).await?;
+        let binding = Binding {
+            accounts: session.accounts().cloned().collect(),
+            ..self.binding_of(&active.opened)?.clone()
+        };
+        session.generation = Some(self.people.current_standing(&binding).await?.generation);
+        let (key, lines) = self.issue(&session, request).await.map_err(AccessError::Unavailable)?;
         self.end_scope(SessionScope::User(active.user()), Some(&key)).await?;
         Ok(lines)
+    }
+
+    /// The value of `host`'s cookie for this session.
+    pub fn host_cookie(&self, session: &ActiveSession, host: &str) -> Secret {
+        self.host_cookies().seal(host, &session.opened.ticket, session.record().expires)
+    }
+
+    /// The line that sets such a cookie, and its session. `None` if that has ended meanwhile.
+    pub async fn set_host_cookie(
+        self: &Arc<Self>,
+        value: &Secret,
+        host: &Host,
+    ) -> Result<Option<(HeaderValue, ActiveSession)>, Fault> {
+        let now = self.clock.now();
+        let opened = self.backend.open(value.expose(), now).await?;
+        let Some(opened) = opened.filter(|opened| opened.is_good_on(host)) else { return Ok(None) };
+        let session = match self.validate(opened, Usage::Inspection, now).await {
+            Ok(session) => session,
+            Err(AccessError::Ended(_) | AccessError::Blocked) => return Ok(None),
+            Err(AccessError::Unavailable(fault)) => return Err(fault),
+        };
+        let line = self.host_cookie_line(value, session.record(), session.record().expires);
+        Ok(Some((line, session)))
     }
 
     /// The `Set-Cookie` lines that bring the browser's cookie up to date. This is called as the
@@ -73,6 +117,10 @@ impl Sessions {
         if self.memory.revocations.end_of(&opened).is_some() {
             return Vec::new();
         }
+        if let Some(cookie) = opened.host_cookie() {
+            let value = self.host_cookies().seal(&cookie.host, &opened.ticket, cookie.expires);
+            return vec![self.host_cookie_line(&value, &opened.record, cookie.expires)];
+        }
         self.backend.note_new_cookie(&opened);
         let session = Session { seen: self.clock.now(), ..opened.record.clone() };
         // If it has become too large, the browser keeps the cookie that it has.
@@ -90,8 +138,19 @@ impl Sessions {
             .cookie_lines(&ticket, session, request)
             .map_err(|TooLarge| Fault::session_too_large(&session.identity.user()))?;
         let key = key_of(&ticket);
-        self.backend.insert(&key, session).await?;
+        if let Some(stored) = self.backend.stored() {
+            stored.insert(&key, session).await?;
+        }
         Ok((key, lines))
+    }
+
+    fn host_cookies(&self) -> HostCookies {
+        HostCookies::new(&self.config.session.secrets)
+    }
+
+    fn host_cookie_line(&self, value: &Secret, session: &Session, expires: Time) -> HeaderValue {
+        let max_age = (!session.transient).then(|| expires.since(self.clock.now()));
+        self.host_only_cookies.set_whole_session(value.expose(), max_age)
     }
 
     fn cookie_lines(

@@ -3,11 +3,10 @@
 //! | Step | Where |
 //! |---|---|
 //! | create, reissue | `issue.rs` |
-//! | validate | `validate.rs`, the only place that decides whether a session counts |
+//! | validate | `validate.rs`, the only place that decides whether a session counts. It asks `people` about the user. |
 //! | refresh | `refresh.rs` |
 //! | end | `end.rs` |
 
-mod account;
 mod active;
 mod backend;
 mod cookies;
@@ -17,9 +16,8 @@ mod header_cache;
 mod host_cookie;
 mod hosts;
 mod issue;
-mod kept_claims;
+mod method;
 mod opened;
-mod owners;
 mod record;
 mod refresh;
 mod revocations;
@@ -29,22 +27,20 @@ use std::sync::Arc;
 
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::people::accounts::Accounts;
-use crate::seal::Sealer;
+use crate::people::People;
 use crate::store::{Store, StoreError};
 pub use active::ActiveSession;
+pub use backend::SessionPage;
 use backend::{Backend, CookieBackend, CookieMemory, StoreBackend};
 pub use cookies::{Cookies, MAX_PARTS, pairs as cookie_pairs};
 pub use device::Device;
 pub use header_cache::{Assertion, HeaderCache};
 pub use hosts::{hands_over_to, hands_over_to_origin, why_no_sign_in};
-pub use kept_claims::{ACCESS_TOKEN_CLAIMS, KeptClaims};
-pub use owners::Standing;
+pub use method::{Entrance, Outage, RefreshOutcome, SignInMethod, SignInMethods};
 pub use record::{ClaimSources, ProviderTokens, Refresh, Session, SessionScope};
 use refresh::RefreshAttempts;
-pub use refresh::{Outage, RefreshOutcome, Refresher};
 use revocations::RevocationList;
-pub use validate::{AccessError, Usage};
+pub use validate::Usage;
 
 const MAX_REVOCATIONS: usize = 200_000;
 
@@ -57,16 +53,8 @@ pub struct Sessions {
     pub host_only_cookies: Arc<Cookies>,
     backend: Box<dyn Backend>,
     memory: SessionMemory,
-    accounts: Option<Arc<Accounts>>,
-    refresher: Option<Arc<dyn Refresher>>,
-    claims_sealer: std::sync::OnceLock<Sealer>,
-}
-
-pub struct SessionPage {
-    /// With their keys.
-    pub sessions: Vec<(String, Session)>,
-    /// On all pages, with some that have ended and are not swept yet.
-    pub total: usize,
+    pub methods: Arc<SignInMethods>,
+    people: Arc<People>,
 }
 
 /// What the process remembers about sessions. It outlasts a reload.
@@ -90,14 +78,16 @@ impl Default for SessionMemory {
 impl Sessions {
     /// Without a `store`, sessions live in their cookies.
     pub fn new(
-        config: Arc<Config>,
+        methods: Arc<SignInMethods>,
+        people: Arc<People>,
         memory: SessionMemory,
         store: Option<Arc<dyn Store>>,
         clock: Clock,
     ) -> Self {
+        let config = methods.config.clone();
         let cookies = Arc::new(Cookies::new(&config.session.cookie));
         let in_cookie = CookieBackend::new(
-            config.clone(),
+            methods.clone(),
             cookies.name(),
             memory.cookies.clone(),
             memory.revocations.clone(),
@@ -105,7 +95,7 @@ impl Sessions {
         );
         let backend: Box<dyn Backend> = match store {
             Some(store) => Box::new(StoreBackend::new(
-                config.clone(),
+                methods.clone(),
                 store,
                 in_cookie,
                 memory.revocations.clone(),
@@ -114,26 +104,7 @@ impl Sessions {
             None => Box::new(in_cookie),
         };
         let host_only_cookies = Arc::new(cookies.host_only());
-        Self {
-            config,
-            clock,
-            cookies,
-            host_only_cookies,
-            backend,
-            memory,
-            accounts: None,
-            refresher: None,
-            claims_sealer: Default::default(),
-        }
-    }
-
-    /// Adds those who vouch for sessions. Without them, a session that depends on one is refused.
-    pub fn vouched_for_by(
-        self,
-        accounts: Option<Arc<Accounts>>,
-        refresher: Arc<dyn Refresher>,
-    ) -> Self {
-        Self { accounts, refresher: Some(refresher), ..self }
+        Self { config, clock, cookies, host_only_cookies, backend, memory, methods, people }
     }
 
     /// The sessions of a user, or of everyone, by key and oldest first. `None` for cookie
@@ -142,20 +113,22 @@ impl Sessions {
         &self,
         user: Option<&str>,
     ) -> Result<Option<Vec<(String, Session)>>, StoreError> {
-        self.backend.list(user).await
+        let Some(stored) = self.backend.stored() else { return Ok(None) };
+        stored.list(user).await.map(Some)
     }
 
     /// A part of everyone's sessions. `None` for cookie sessions.
     pub async fn page(&self, skip: usize, count: usize) -> Result<Option<SessionPage>, StoreError> {
-        self.backend.page(skip, count).await
+        let Some(stored) = self.backend.stored() else { return Ok(None) };
+        stored.page(skip, count).await.map(Some)
     }
 
     /// Frees the memory of what has expired.
     pub async fn sweep(&self) -> Result<(), StoreError> {
         self.memory.revocations.sweep(self.clock.now());
         self.backend.cache().sweep();
-        match self.backend.store() {
-            Some(store) => store.sweep().await,
+        match self.backend.stored() {
+            Some(stored) => stored.store().sweep().await,
             None => Ok(()),
         }
     }

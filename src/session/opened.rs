@@ -1,30 +1,29 @@
 //! A session that has been decrypted, and is cached between requests. It may have ended since.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-
-use parking_lot::Mutex;
+use std::sync::{Arc, OnceLock};
 
 use super::header_cache::HeaderCache;
 use super::hosts::hands_over_to;
-use super::kept_claims::ClaimGaps;
+use super::method::SignInMethods;
 use super::record::Session;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Identity;
+use crate::people::{Binding, ClaimGaps, StandingCache, Strength};
 use crate::request::Host;
 use crate::secret::{Secret, digest};
 
 pub struct OpenedSession {
     pub record: Session,
-    /// Names the session in lists and logs. It is the ticket's hash, so it signs nobody in.
+    /// Names the session in lists and logs. It is the hash of a ticket, so it signs nobody in.
     pub key: String,
     pub user: String,
     /// The random value that only the browser's cookie holds.
     pub ticket: Secret,
     /// The config under which it was opened. Under another one it is opened again.
     pub config: Arc<Config>,
-    /// [`Session::is_configured`] under that config.
+    /// Whether that config still has its provider, and for a host's own cookie its host.
     pub is_configured: bool,
     pub claim_gaps: ClaimGaps,
     pub backing: Backing,
@@ -33,7 +32,11 @@ pub struct OpenedSession {
     pub header_cache: HeaderCache,
     /// The version of the revocation list in which it was last looked for and not found.
     pub not_revoked_at_version: AtomicU64,
-    pub with_account_groups: Mutex<Option<Arc<AccountIdentity>>>,
+    /// Whether a request has to ask `people`. Without `accounts`, most need not.
+    pub asks_people: bool,
+    pub binding: OnceLock<Binding>,
+    /// `None` if the record's identity is right as it is.
+    pub standing: StandingCache<Option<Arc<CurrentIdentity>>>,
 }
 
 /// Where the session came from, and what that backend needs to know about it.
@@ -54,8 +57,10 @@ pub struct InCookie {
 pub struct InStore {
     /// The cookie's value: the ticket, a host's own cookie, or a cookie session from before the move to the store.
     pub cookie: String,
-    /// For a host's own cookie, that host.
-    pub only_on: Option<String>,
+    pub host_cookie: Option<HostCookie>,
+    /// For a host's cookie that leads to a later session than the one it was made for: how strong
+    /// its own sign-in was.
+    pub own_strength: Option<Strength>,
     /// The hash of the sealed record.
     pub version: String,
     /// Whether a secret other than the first sealed the record.
@@ -66,8 +71,17 @@ pub struct InStore {
     pub reading: tokio::sync::Mutex<()>,
 }
 
-/// A session's identity with the groups that its account has now, which no cookie or record holds.
-pub struct AccountIdentity {
+/// The cookie of a host that the session cookie does not reach.
+#[derive(Clone)]
+pub struct HostCookie {
+    pub host: String,
+    pub expires: Time,
+    /// Whether a secret other than the first sealed it.
+    pub has_old_secret: bool,
+}
+
+/// A session's identity as it is now, with groups that no cookie or record holds.
+pub struct CurrentIdentity {
     pub identity: Identity,
     pub header_cache: HeaderCache,
 }
@@ -77,9 +91,9 @@ pub fn key_of(ticket: &Secret) -> String {
 }
 
 impl Backing {
-    fn only_on(&self) -> Option<&str> {
+    fn in_store(&self) -> Option<&InStore> {
         match self {
-            Self::Store(backing) => backing.only_on.as_deref(),
+            Self::Store(backing) => Some(backing),
             Self::Cookie(_) => None,
         }
     }
@@ -87,26 +101,32 @@ impl Backing {
 
 impl OpenedSession {
     pub fn new(
-        config: &Arc<Config>,
-        ticket: Secret,
+        methods: &SignInMethods,
+        (key, ticket): (String, Secret),
         record: Session,
         size: usize,
         backing: Backing,
     ) -> Arc<Self> {
-        let claim_gaps = record.provider(config).map_or_else(ClaimGaps::default, |provider| {
-            let kept = record.provider_tokens.as_ref().and_then(|tokens| tokens.kept.as_ref());
-            ClaimGaps::between(config, provider, kept, &record.identity.claims)
+        let config = &methods.config;
+        let method = methods.of(&record);
+        let claim_gaps = method.map_or_else(ClaimGaps::default, |method| {
+            method.claim_gaps(config, record.kept_claims(), &record.identity.claims)
         });
+        let host_cookie = backing.in_store().and_then(|stored| stored.host_cookie.as_ref());
         Arc::new(Self {
-            is_configured: record.is_configured(config)
-                && backing.only_on().is_none_or(|host| hands_over_to(config, host)),
+            is_configured: method.is_some()
+                && host_cookie.is_none_or(|cookie| hands_over_to(config, &cookie.host)),
+            asks_people: config.accounts.is_some()
+                || record.account.is_some()
+                || backing.in_store().is_some_and(|stored| stored.own_strength.is_some()),
             claim_gaps,
-            key: key_of(&ticket),
             user: record.identity.user(),
             config: config.clone(),
             header_cache: HeaderCache::default(),
             not_revoked_at_version: AtomicU64::new(0),
-            with_account_groups: Mutex::default(),
+            binding: OnceLock::new(),
+            standing: StandingCache::default(),
+            key,
             record,
             ticket,
             backing,
@@ -114,8 +134,21 @@ impl OpenedSession {
         })
     }
 
+    pub fn in_store(&self) -> Option<&InStore> {
+        self.backing.in_store()
+    }
+
+    pub fn host_cookie(&self) -> Option<&HostCookie> {
+        self.in_store()?.host_cookie.as_ref()
+    }
+
+    /// See [`InStore::own_strength`].
+    pub fn own_strength(&self) -> Option<&Strength> {
+        self.in_store()?.own_strength.as_ref()
+    }
+
     pub fn is_good_on(&self, host: &Host) -> bool {
-        self.backing.only_on().is_none_or(|own| own == host.name())
+        self.host_cookie().is_none_or(|cookie| cookie.host == host.name())
     }
 
     pub fn refresh_is_due(&self, now: Time) -> bool {

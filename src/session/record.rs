@@ -6,12 +6,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::device::Device;
-use super::kept_claims::KeptClaims;
 use crate::claims::Claims;
 use crate::clock::Time;
-use crate::config::{Config, OAuthConfig, SessionConfig};
+use crate::config::SessionConfig;
+use crate::email::Email;
 use crate::identity::Identity;
 use crate::people::accounts::AccountBinding;
+use crate::people::{ClaimsSource, Generation, KeptClaims, LatestClaims};
 use crate::policy::Assurance;
 use crate::secret::{Secret, digest};
 
@@ -30,21 +31,34 @@ pub struct Session {
     pub asked: Assurance,
     #[serde(rename = "grant", default, skip_serializing_if = "is_default")]
     pub provider_tokens: Option<ProviderTokens>,
+    /// The first of the accounts that had a say in the sign-in.
     #[serde(default, skip_serializing_if = "is_default")]
     pub account: Option<AccountBinding>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_accounts: Vec<AccountBinding>,
+    /// The user's addresses beside that of the identity. No rule or header reads them, but a block
+    /// or a local account under one of them counts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_addresses: Vec<Email>,
+    /// `None` in sessions from before this was recorded, and in a cookie without `accounts`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub generation: Option<Generation>,
     /// Kept only in a store, where sessions can be listed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub device: Option<Device>,
     /// Whether it began as a cookie session and moved to a store.
     #[serde(default, skip_serializing_if = "is_default")]
     pub adopted: bool,
+    /// Whether its user has signed in again in that browser, so that it is about to end.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub replaced: bool,
 }
 
 /// What an OAuth provider issued for the session. It is stored under the name `grant`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ProviderTokens {
     pub provider: String,
-    /// [`OAuthConfig::fingerprint`] at sign-in. `None` in sessions from before this was recorded.
+    /// The provider's issuer, as `SignInMethod::issuer` gave it at sign-in. `None` in sessions from before this was recorded.
     #[serde(default, skip_serializing_if = "is_default")]
     pub fingerprint: Option<String>,
     /// The provider's own names for the user and for its session, as logout tokens give them.
@@ -71,7 +85,8 @@ pub struct Refresh {
     /// Until when the provider vouched for the claims.
     pub valid_until: Time,
     /// How many refreshes there have been.
-    pub generation: u32,
+    #[serde(rename = "generation")]
+    pub count: u32,
     #[serde(flatten)]
     pub sources: ClaimSources,
 }
@@ -116,48 +131,43 @@ impl Session {
         self.expires.min(self.created + limits.lifetime).min(seen + limits.idle_timeout)
     }
 
-    /// The settings of the OAuth provider that vouches for this session. `None` for a linked
-    /// identity, whose account does.
-    pub fn provider<'c>(&self, config: &'c Config) -> Option<&'c OAuthConfig> {
-        match (&self.provider_tokens, &self.account) {
-            (Some(tokens), None) => {
-                config.provider(&tokens.provider)?.oauth().map(|oauth| &**oauth)
-            }
-            _ => None,
+    pub fn addresses(&self) -> impl Iterator<Item = &Email> {
+        self.identity.email.iter().chain(&self.other_addresses)
+    }
+
+    pub fn accounts(&self) -> impl Iterator<Item = &AccountBinding> {
+        self.account.iter().chain(&self.other_accounts)
+    }
+
+    pub fn set_accounts(&mut self, accounts: impl IntoIterator<Item = AccountBinding>) {
+        let mut accounts = accounts.into_iter();
+        self.account = accounts.next();
+        self.other_accounts = accounts.collect();
+    }
+
+    /// Which of its provider's claims it has kept, if it has recorded that.
+    pub fn kept_claims(&self) -> Option<&KeptClaims> {
+        self.provider_tokens.as_ref()?.kept.as_ref()
+    }
+
+    /// What its provider has said of the user, without any token.
+    pub fn claims(&self, vouched_at: Time) -> LatestClaims {
+        let source = self.provider_tokens.as_ref().map(|tokens| ClaimsSource {
+            provider: tokens.provider.clone(),
+            fingerprint: tokens.fingerprint.clone(),
+            kept: tokens.kept.clone(),
+        });
+        LatestClaims {
+            identity: self.identity.clone(),
+            created: self.created,
+            expires: self.expires,
+            vouched_at,
+            source,
         }
     }
 
-    /// How long the session outlives its claims while its provider is down.
-    pub fn outage_grace(&self, config: &Config) -> Option<std::time::Duration> {
-        let ldap = config.ldap().filter(|(id, _)| *id == self.identity.provider);
-        ldap.map(|(_, ldap)| ldap.outage_grace)
-            .or_else(|| Some(self.provider(config)?.outage_grace))
-    }
-
-    /// Taking a provider out of the config ends its sessions, as does putting another under its id,
-    /// or taking an address off the list for email links.
-    pub fn is_configured(&self, config: &Config) -> bool {
-        let identity = &self.identity;
-        if let Some((id, links)) = config.email_link()
-            && id == identity.provider
-        {
-            return identity.email.as_ref().is_some_and(|email| links.admits(email));
-        }
-        let has_its_issuer = |tokens: &ProviderTokens| {
-            if let Some((_, ldap)) = config.ldap().filter(|(id, _)| *id == tokens.provider) {
-                return tokens.fingerprint == Some(ldap.fingerprint());
-            }
-            let oauth = config.provider(&tokens.provider).and_then(|provider| provider.oauth());
-            oauth.is_some_and(|oauth| {
-                tokens.fingerprint.as_ref().is_none_or(|then| *then == oauth.fingerprint())
-            })
-        };
-        config.provider(&identity.provider).is_some()
-            && self.provider_tokens.as_ref().is_none_or(has_its_issuer)
-    }
-
-    pub fn generation(&self) -> u32 {
-        self.refresh().map_or(0, |refresh| refresh.generation)
+    pub fn refresh_count(&self) -> u32 {
+        self.refresh().map_or(0, |refresh| refresh.count)
     }
 
     /// The names of the scopes that this session shares with others.

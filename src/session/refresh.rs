@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use opentelemetry::KeyValue;
@@ -13,12 +12,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Sessions;
 use super::backend::SaveError;
+use super::method::{Outage, RefreshOutcome, SignInMethod};
 use super::opened::OpenedSession;
 use super::record::Session;
-use super::validate::AccessError;
 use crate::clock::Time;
+use crate::people::AccessError;
 use crate::request::{Fault, with_query};
-use crate::store::with_lease;
+use crate::store::{StoreError, with_lease};
 use crate::telemetry::{metrics, trace};
 
 /// The pause after a failed refresh. It doubles with each further failure, up to the longest.
@@ -30,35 +30,6 @@ const REMEMBER_FAILURE: Duration = Duration::from_secs(2 * 3600);
 const SHORT_WAIT: Duration = Duration::from_secs(3);
 const LONG_WAIT: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
-
-/// Asks whoever signed a user in whether that still holds, and with which claims.
-#[async_trait]
-pub trait Refresher: Send + Sync {
-    async fn refresh(&self, session: Session) -> RefreshOutcome;
-}
-
-pub enum RefreshOutcome {
-    Renewed(Session),
-    /// The tokens were replaced, so they must be kept, but the claims could not be read.
-    TokensOnly(Session, Outage),
-    /// The provider no longer vouches for the user.
-    Ended(String),
-    Failed(Outage),
-}
-
-/// A failure that says nothing about the user.
-#[derive(Clone, Debug)]
-pub struct Outage {
-    pub cause: String,
-    /// How long the provider has asked to be left alone.
-    pub retry_after: Duration,
-}
-
-impl<C: Into<String>> From<C> for Outage {
-    fn from(cause: C) -> Self {
-        Self { cause: cause.into(), retry_after: Duration::ZERO }
-    }
-}
 
 /// The refreshes that are running or have failed, by session key.
 #[derive(Clone)]
@@ -152,7 +123,7 @@ impl Sessions {
 
     fn is_within_grace(&self, opened: &OpenedSession) -> bool {
         let Some(refresh) = opened.record.refresh() else { return true };
-        let grace = opened.record.outage_grace(&self.config);
+        let grace = self.methods.of(&opened.record).map(|method| method.outage_grace());
         grace.is_some_and(|grace| self.clock.now() < refresh.valid_until + grace)
     }
 
@@ -193,10 +164,12 @@ impl Sessions {
 
     /// With a store, one replica refreshes. The others wait for its result, or for its lock to expire.
     async fn refresh_in_fleet(&self, opened: &OpenedSession) -> Result<(), Outage> {
-        let Some(store) = self.backend.store() else { return self.refresh_if_due(opened).await };
+        let Some(stored) = self.backend.stored() else { return self.refresh_if_due(opened).await };
         let (lock, give_up) = (format!("refresh:{}", opened.key), Instant::now() + LONG_WAIT);
         while Instant::now() < give_up {
-            if let Some(outcome) = with_lease(store, &lock, self.refresh_if_due(opened)).await? {
+            if let Some(outcome) =
+                with_lease(stored.store(), &lock, self.refresh_if_due(opened)).await?
+            {
                 return outcome;
             }
             sleep(POLL).await;
@@ -209,8 +182,8 @@ impl Sessions {
 
     async fn refresh_if_due(&self, opened: &OpenedSession) -> Result<(), Outage> {
         let Some(opened) = self.latest_if_due(opened).await? else { return Ok(()) };
-        let refresher = self.refresher.as_ref().ok_or("there is no provider to ask")?;
-        let outcome = refresher.refresh(opened.record.clone()).await;
+        let method = self.methods.of(&opened.record).ok_or("there is no provider to ask")?;
+        let outcome = method.refresh(opened.record.clone()).await;
         let label = match outcome {
             RefreshOutcome::Renewed(_) => "success",
             RefreshOutcome::Ended(_) => "ended",
@@ -222,13 +195,18 @@ impl Sessions {
             RefreshOutcome::TokensOnly(session, outage) => (session, Err(outage)),
             RefreshOutcome::Ended(cause) => {
                 self.end_at_refresh(&opened, &cause).await?;
-                return Ok(self.forget_claims_of(&opened.record).await?);
+                if !method.can_be_asked_about(&opened.record) {
+                    self.people
+                        .note_refused_refresh(opened.record.claims(self.clock.now()))
+                        .await?;
+                }
+                return Ok(());
             }
             RefreshOutcome::Failed(outage) => return Err(outage),
         };
         match self.backend.save_refreshed(&opened, session.clone()).await {
             Ok(()) if result.is_ok() => {
-                Ok(self.note_refreshed_claims(&opened.record, &session).await?)
+                Ok(self.note_refresh(method, &opened.record, &session).await?)
             }
             Ok(()) => result,
             Err(SaveError::Store(error)) => Err(error.into()),
@@ -237,6 +215,27 @@ impl Sessions {
                 self.end_at_refresh(&opened, &cause).await
             }
         }
+    }
+
+    /// Tells `people` what the provider has said.
+    async fn note_refresh(
+        &self,
+        method: &dyn SignInMethod,
+        before: &Session,
+        after: &Session,
+    ) -> Result<(), StoreError> {
+        let now = self.clock.now();
+        if !method.can_be_asked_about(after) {
+            self.people.note_refreshed_claims(before.claims(now), after.claims(now)).await?;
+        }
+        let (was, is) = (&before.identity, &after.identity);
+        if was.email != is.email
+            || was.groups != is.groups
+            || before.other_addresses != after.other_addresses
+        {
+            self.people.note_profile(&method.bind(after), is, None).await?;
+        }
+        Ok(())
     }
 
     async fn end_at_refresh(&self, opened: &OpenedSession, cause: &str) -> Result<(), Outage> {

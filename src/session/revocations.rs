@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 
 use super::opened::OpenedSession;
+use super::record::Session;
 use crate::clock::Time;
 
 pub struct RevocationList {
@@ -47,7 +48,7 @@ impl RevocationList {
 
     /// The start to record for a session that begins now. It is after every revocation of its
     /// scopes, even if the clock has stepped back since.
-    pub fn start_for(&self, session: &super::Session, now: Time) -> Time {
+    pub fn start_for(&self, session: &Session, now: Time) -> Time {
         let list = self.list.read();
         let revoked =
             session.shared_scopes().into_iter().filter_map(|scope| list.scopes.get(&scope));
@@ -152,13 +153,16 @@ impl List {
 mod tests {
     use super::*;
     use crate::secret::Secret;
-    use crate::session::Session;
+    use crate::session::SignInMethods;
     use crate::session::opened::{Backing, InStore};
 
     fn opened(created: u64) -> std::sync::Arc<OpenedSession> {
         OpenedSession::new(
-            &crate::testing::config_with("routes: { path: /, allow: anyone }").into(),
-            Secret::new(created.to_string()),
+            &SignInMethods::new(
+                crate::testing::config_with("routes: { path: /, allow: anyone }").into(),
+                Vec::new(),
+            ),
+            (created.to_string(), Secret::new("ticket")),
             Session { created: Time(created), ..Session::default() },
             0,
             Backing::Store(InStore::default()),

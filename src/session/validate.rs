@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
+use super::Sessions;
 use super::active::ActiveSession;
-use super::opened::OpenedSession;
-
-use super::{Sessions, account};
+use super::header_cache::HeaderCache;
+use super::opened::{CurrentIdentity, OpenedSession};
 use crate::clock::Time;
-
+use crate::people::{AccessError, Binding, Generation, Groups};
 use crate::request::{Fault, Host};
-use crate::store::StoreError;
+
+const NOT_CONFIGURED: AccessError =
+    AccessError::Ended("the config no longer has its provider or address");
 
 /// What a session is validated for, which decides the side effects.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,20 +29,6 @@ pub enum Usage {
         /// Whether it is a WebSocket or an event stream, whose client reconnects.
         is_endless: bool,
     },
-}
-
-/// Why a credential gives no access.
-pub enum AccessError {
-    /// It is no longer valid. The reason is for the log.
-    Ended(&'static str),
-    /// A store or provider is down, so it is not known whether it is valid.
-    Unavailable(Fault),
-}
-
-impl From<StoreError> for AccessError {
-    fn from(error: StoreError) -> Self {
-        Self::Unavailable(error.into())
-    }
 }
 
 impl Sessions {
@@ -114,7 +102,7 @@ impl Sessions {
         }
         match self.validate(opened, usage, now).await {
             Ok(active) => Ok(Some(active)),
-            Err(AccessError::Ended(_)) => Ok(None),
+            Err(AccessError::Ended(_) | AccessError::Blocked) => Ok(None),
             Err(AccessError::Unavailable(fault)) => Err(fault),
         }
     }
@@ -134,7 +122,7 @@ impl Sessions {
         if opened.refresh_is_due(now) {
             match usage {
                 Usage::Inspection => {}
-                Usage::Stream { is_endless, .. } if self.backend.store().is_none() => {
+                Usage::Stream { is_endless, .. } if self.backend.stored().is_none() => {
                     self.check_unrefreshed(&opened, is_endless)?
                 }
                 Usage::Request | Usage::Stream { .. } => {
@@ -145,14 +133,47 @@ impl Sessions {
         if opened.claim_gaps.is_remapped {
             return Err(AccessError::Ended("the provider's settings for identities have changed"));
         }
-        let from_account = if account::applies_to(&opened) {
-            Box::pin(account::check(self.accounts.as_deref(), &opened)).await?
-        } else {
+        let current = if !opened.asks_people {
             None
+        } else if let Some(current) = opened.standing.get(&self.people, now) {
+            current
+        } else {
+            Box::pin(self.ask_people(&opened, now)).await?
         };
         let needs_new_cookie =
             usage == Usage::Request && self.backend.needs_new_cookie(&opened, now);
-        Ok(ActiveSession { opened, from_account, needs_new_cookie })
+        Ok(ActiveSession { opened, current, needs_new_cookie })
+    }
+
+    async fn ask_people(
+        &self,
+        opened: &OpenedSession,
+        now: Time,
+    ) -> Result<Option<Arc<CurrentIdentity>>, AccessError> {
+        let current_identity = |groups: &Groups| {
+            let stored = &opened.record.identity;
+            let regrouped = groups.apply_to(stored);
+            let identity = match opened.own_strength() {
+                Some(strength) => strength.apply_to(regrouped.unwrap_or_else(|| stored.clone())),
+                None => regrouped?,
+            };
+            Some(Arc::new(CurrentIdentity { identity, header_cache: HeaderCache::default() }))
+        };
+        opened.standing.renew(&self.people, self.binding_of(opened)?, now, current_identity).await
+    }
+
+    /// The generation for a credential that this session makes, unless it has just been ended.
+    pub async fn generation_for(&self, session: &ActiveSession) -> Result<Generation, AccessError> {
+        Ok(self.people.current_standing(self.binding_of(&session.opened)?).await?.generation)
+    }
+
+    pub(super) fn binding_of<'o>(
+        &self,
+        opened: &'o OpenedSession,
+    ) -> Result<&'o Binding, AccessError> {
+        let method = self.methods.of(&opened.record).ok_or(NOT_CONFIGURED)?;
+        let bind = || Binding { session: Some(opened.key.clone()), ..method.bind(&opened.record) };
+        Ok(opened.binding.get_or_init(bind))
     }
 
     /// The first half of validation, which a refresh repeats once it has waited: the latest state
@@ -167,7 +188,7 @@ impl Sessions {
             opened = latest.ok_or(AccessError::Ended("it was ended, or its secret is gone"))?;
         }
         if !opened.is_configured {
-            return Err(AccessError::Ended("the config no longer has its provider or address"));
+            return Err(NOT_CONFIGURED);
         }
         let is_within_limits = |seen| now < opened.record.deadline(&self.config.session, seen);
         if !is_within_limits(opened.record.seen)

@@ -178,6 +178,10 @@ impl<S: Store + 'static> Store for CircuitBreaker<S> {
     }
 
     /// A sweep that fails does not mark the store as down.
+    async fn probe(&self) -> Result<(), StoreError> {
+        self.call(self.0.inner.probe()).await
+    }
+
     async fn sweep(&self) -> Result<(), StoreError> {
         self.0.with_deadline(self.0.inner.sweep()).await
     }

@@ -4,6 +4,7 @@ mod circuit_breaker;
 mod database;
 mod lease;
 mod memory;
+mod records;
 mod redis;
 mod redis_connection;
 mod sql;
@@ -18,21 +19,22 @@ use crate::clock::Clock;
 use crate::config::StoreConfig;
 use crate::request::Fault;
 pub use circuit_breaker::CircuitBreaker;
-pub use database::{Database, Row, Schema, Statement};
+pub use database::{Access, Database, Row, Schema, Statement};
 pub use lease::with_lease;
 pub use memory::Memory;
+pub use records::{Deleted, Record, Records, Stored};
 
 const MEMORY_BYTES: usize = 256 * 1024 * 1024;
 /// Read to see whether a store answers.
 const PROBE_KEY: &str = "probe";
 
 /// `None` for `cookie`. A store connects when it is first used.
-pub fn open(config: &StoreConfig, clock: &Clock) -> Option<Arc<dyn Store>> {
+pub fn open(config: &StoreConfig, access: Access, clock: &Clock) -> Option<Arc<dyn Store>> {
     Some(match config {
         StoreConfig::Cookie => return None,
         StoreConfig::Memory => Arc::new(Memory::new(MEMORY_BYTES, clock.clone())),
         StoreConfig::Sql(database) => {
-            behind_breaker(sql::Sql::new(database.clone()), database.system_name())
+            behind_breaker(sql::Sql::new(database.clone(), access), database.system_name())
         }
         StoreConfig::Redis(server) => behind_breaker(redis::Redis::new(server.clone()), "redis"),
     })
@@ -66,6 +68,11 @@ pub trait Store: Send + Sync {
 
     /// Those that expire soonest come first.
     async fn members(&self, set: &str) -> Result<Vec<String>, StoreError>;
+
+    /// For `check --online`: whether the store answers, or could be created.
+    async fn probe(&self) -> Result<(), StoreError> {
+        self.get(PROBE_KEY).await.map(drop)
+    }
 
     /// Deletes what has expired, where the store does not do that by itself.
     async fn sweep(&self) -> Result<(), StoreError> {

@@ -4,18 +4,21 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::database::{Database, Schema, Statement};
+use super::database::{Access, Database, Schema, Statement};
 use super::{Expiring, Store, StoreError};
 use crate::config::DatabaseConfig;
 
-static SCHEMA: Schema =
-    Schema { name: "sessions", steps: &[include_str!("migrations/sessions-1.sql")] };
+static SCHEMA: Schema = Schema {
+    name: "sessions",
+    readable_since: 1,
+    steps: &[include_str!("migrations/sessions-1.sql")],
+};
 
 pub struct Sql(Database);
 
 impl Sql {
-    pub fn new(config: DatabaseConfig) -> Self {
-        Self(Database::new(config, &SCHEMA))
+    pub fn new(config: DatabaseConfig, access: Access) -> Self {
+        Self(Database::new(config, &SCHEMA, access))
     }
 
     /// Runs a statement with `texts` and then `ttl` as its parameters, and counts the rows changed.
@@ -68,7 +71,7 @@ impl Store for Sql {
         expected: Option<&str>,
         new: Option<Expiring<'_>>,
     ) -> Result<bool, StoreError> {
-        const INSERT: &str = "INSERT INTO doorward_values VALUES ($1, $2, {now} + $3) ON CONFLICT (name) \
+        const INSERT: &str = "INSERT INTO doorward_values (name, value, expires) VALUES ($1, $2, {now} + $3) ON CONFLICT (name) \
             DO UPDATE SET value = excluded.value, expires = excluded.expires WHERE doorward_values.expires <= {now}";
         const UPDATE: &str = "UPDATE doorward_values SET value = $3, expires = {now} + $4 WHERE name = $1 AND value = $2 AND expires > {now}";
         const DELETE: &str =
@@ -85,7 +88,7 @@ impl Store for Sql {
     }
 
     async fn add_member(&self, set: &str, (member, ttl): Expiring<'_>) -> Result<(), StoreError> {
-        const ADD: &str = "INSERT INTO doorward_members VALUES ($1, $2, {now} + $3) \
+        const ADD: &str = "INSERT INTO doorward_members (name, member, expires) VALUES ($1, $2, {now} + $3) \
             ON CONFLICT (name, member) DO UPDATE SET expires = excluded.expires";
         self.run(ADD, &[set, member], Some(ttl)).await.map(drop)
     }
@@ -102,6 +105,10 @@ impl Store for Sql {
 
     async fn members(&self, set: &str) -> Result<Vec<String>, StoreError> {
         self.texts("SELECT member FROM doorward_members WHERE name = $1 AND expires > {now} ORDER BY expires", set, "member").await
+    }
+
+    async fn probe(&self) -> Result<(), StoreError> {
+        self.0.ping().await
     }
 
     /// In batches, so that a backlog does not hold the write lock for long.

@@ -61,6 +61,7 @@ events! {
     WRONG_SECOND_FACTOR: Attempt, "wrong_second_factor", "a second factor was refused";
     WRONG_BROWSER: Attempt, "wrong_browser", "a link was opened in another browser than the one that asked";
     DISABLED: Attempt, "account_disabled", "a disabled account was refused";
+    BLOCKED: Attempt, "sign_in_blocked", "someone who is blocked was refused";
     RATE_LIMITED: Attempt, "rate_limited", "there were too many attempts";
     MAIL_REQUESTED: Attempt, "mail_requested", "a link and code were asked for";
     MAIL_REFUSED: Attempt, "mail_refused", "no link was sent, as the address is unknown, disabled or not allowed";
@@ -83,6 +84,8 @@ events! {
     RESET_LINK_MADE: Change, "reset_link_made", "a reset link was made";
     USER_DISABLED: Change, "user_disabled", "a user was disabled";
     USER_ENABLED: Change, "user_enabled", "a user was enabled";
+    USER_BLOCKED: Change, "user_blocked", "a user or an address was blocked";
+    USER_UNBLOCKED: Change, "user_unblocked", "a block was lifted";
     USER_REMOVED: Change, "user_removed", "a user was removed";
     GROUPS_CHANGED: Change, "groups_changed", "groups were changed";
     ADDRESS_CHANGED: Change, "address_changed", "an address was changed";

@@ -40,9 +40,9 @@ pub fn is_on() -> bool {
 pub fn note_person(identity: &Identity) {
     if is_on()
         && let Some(name) =
-            identity.email.as_ref().map(|email| email.as_str()).or(identity.username.as_deref())
+            identity.email.as_ref().map(ToString::to_string).or_else(|| identity.username.clone())
     {
-        NAMES.insert(identity.user(), name.into());
+        NAMES.insert(identity.user(), name);
     }
 }
 

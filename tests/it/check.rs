@@ -270,7 +270,7 @@ async fn it_refuses_a_directory_secret_icon_or_redirect_that_cannot_work() {
     let ldap = |keys: &str| format!("providers: [{{ id: dir, type: ldap, {keys} }}]");
     let with_base = |keys: &str| ldap(&format!("url: 'ldap://127.0.0.1:1', base_dn: dc=a, {keys}"));
     let cases = [
-        (ldap("url: 'https://127.0.0.1:1', base_dn: dc=a"), "needs a `url` like ldaps://"),
+        (ldap("url: 'https://127.0.0.1:1', base_dn: dc=a"), "expected a `url` like ldaps://"),
         (ldap("url: 'ldap://127.0.0.1:1/dc=a', base_dn: dc=a"), "only a host and a port"),
         (ldap("url: 'ldap://127.0.0.1:1'"), "`base_dn` is missing"),
         (with_base("bind_dn: cn=a"), "go together"),

@@ -52,7 +52,7 @@ fn all_mistakes_are_reported_at_once_with_their_lines() {
         .replace("type: oidc", "type: oidc\n    scope: [a]")
         .replace("authenticated", "{ roles: [admin] }");
     let expected = "\
-doorward.yaml:8:5: error: unknown key `scope`; did you mean `scopes`?
+doorward.yaml:8:5: error: unknown key `scope` for this `type`; did you mean `scopes`?
     8 |     scope: [a]
       |     ^
 

@@ -109,7 +109,8 @@ async fn kill_a_migration(url: &str, folder: &Path) {
             "providers: [{{ id: local, type: password }}]\naccounts: {{ database: '{url}' }}"
         )),
     );
-    let mut command = process::doorward(world.folder.path(), &["users", "list"]).spawn().unwrap();
+    let mut command =
+        process::doorward(world.folder.path(), &["users", "enable", "ana"]).spawn().unwrap();
     eventually("the migration was under way", async || match is_postgres {
         true => run(url, "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'").await,
         false => folder.join("old.db-journal").exists(),
@@ -168,7 +169,8 @@ async fn commands_that_only_look_leave_an_older_database_as_it_is() {
     world.command_on(&yaml, "check").await.assert(0, "ok");
     assert!(!world.command(&["check", "--online"]).await.stdout.contains("earlier release"));
     assert!(is_outdated().await && is_outdated().await);
-    world.command(&["users", "list"]).await.assert(0, "ana@example.com");
+    world.command(&["users", "list"]).await.assert(1, "`doorward run` migrates them");
+    world.command(&["users", "enable", "ana"]).await.assert(0, "ana@example.com");
     assert!(!is_outdated().await);
 }
 

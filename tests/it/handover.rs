@@ -1,12 +1,7 @@
 //! One sign-in for hosts that the session cookie does not reach.
 
-use std::collections::HashMap;
-use std::net::SocketAddr;
-
-use parking_lot::Mutex;
-
 use crate::stores::all_stores;
-use crate::support::browser::Reply;
+use crate::support::visitor::Visitor;
 use crate::support::*;
 
 const SHOP: &str = "https://shop.example.org";
@@ -20,57 +15,6 @@ const ROUTES: &str = "routes:
 
 fn config(session: &str) -> String {
     format!("{ROUTES}session: {{ {session} }}\n")
-}
-
-/// A browser that keeps each host's cookies apart.
-struct Visitor {
-    gateway: SocketAddr,
-    jars: Mutex<HashMap<String, Browser>>,
-}
-
-impl Visitor {
-    fn new(world: &World) -> Self {
-        Self { gateway: world.browser().gateway, jars: Mutex::default() }
-    }
-
-    fn on(&self, url: &str) -> Browser {
-        let host = url::Url::parse(url).unwrap().host_str().unwrap().to_owned();
-        let mut browser =
-            self.jars.lock().entry(host).or_insert_with(|| Browser::new(self.gateway)).clone();
-        browser.gateway = self.gateway;
-        browser
-    }
-
-    async fn status(&self, url: &str) -> u16 {
-        self.on(url).status(url).await
-    }
-
-    /// Follows redirects and pages that move on by themselves, and stops before an address with `stop` in it.
-    async fn go(&self, url: &str, stop: &str) -> Result<Reply, String> {
-        let mut url = url::Url::parse(url).unwrap();
-        for _ in 0..20 {
-            let reply = self.on(url.as_str()).open(url.as_str()).await;
-            let page = reply.body.replace("&#x2f;", "/").replace("&amp;", "&");
-            let refresh = page
-                .split_once("http-equiv=\"refresh\"")
-                .and_then(|(_, rest)| rest.split_once("url=")?.1.split('"').next());
-            let Some(next) = reply.header("location").or(refresh) else { return Ok(reply) };
-            url = url.join(next).unwrap();
-            if url.as_str().contains(stop) {
-                return Err(url.into());
-            }
-        }
-        panic!("a redirect loop, at {url}");
-    }
-
-    async fn visit(&self, url: &str) -> Reply {
-        self.go(url, "no address has this").await.unwrap()
-    }
-
-    /// The address that carries the code, unopened.
-    async fn code_for(&self, url: &str) -> String {
-        self.go(url, "/handover?code=").await.unwrap_err()
-    }
 }
 
 #[tokio::test]
@@ -314,5 +258,72 @@ async fn check_and_explain_say_where_nobody_can_sign_in() {
         .assert(0, "name it in a route's `hosts`");
     for args in ["check", "explain GET https://shop.example.org/"] {
         assert!(!world.command_on(&yaml, args).await.stdout.contains("nobody can sign in"));
+    }
+}
+
+#[tokio::test]
+async fn start_leads_on_for_someone_who_is_signed_in_on_that_host() {
+    let world = World::start(&config("store: memory")).await;
+    let visitor = Visitor::new(&world);
+    for _ in 0..2 {
+        let page = visitor.visit(&format!("{SHOP}/_auth/start?rd=/cart")).await;
+        assert_eq!((page.status, page.url), (200, format!("{SHOP}/cart")));
+    }
+}
+
+#[tokio::test]
+async fn an_open_tab_outlasts_the_rotation_of_the_secret() {
+    let with = |secrets: &str| config(&format!("store: 'sqlite:s.db', secrets: [{secrets}]"));
+    let world = World::start(&with(SECRET)).await;
+    let visitor = Visitor::new(&world);
+    visitor.visit(SHOP).await;
+    let unused = visitor.on(SHOP).copy();
+    for secrets in [format!("new{SECRET}, {SECRET}"), format!("new{SECRET}")] {
+        world.reload(&with(&secrets));
+        assert_eq!(visitor.status(SHOP).await, 200);
+    }
+    assert_eq!(unused.status(SHOP).await, 401);
+}
+
+#[tokio::test]
+async fn an_open_tab_follows_a_new_sign_in_of_its_user_and_gains_nothing_by_it() {
+    const AGAIN: &str = "https://app.example.com/_auth/start?provider=corp";
+    for store in all_stores() {
+        let world = World::start(&config(&format!("store: '{store}'"))).await;
+        let visitor = Visitor::new(&world);
+        visitor.visit(SHOP).await;
+        let tab = visitor.on(SHOP).copy();
+        world.provider.set().id_token = json!({ "amr": ["mfa"] });
+        for _ in 0..3 {
+            visitor.visit(AGAIN).await;
+            world.wait(2);
+            assert_eq!(
+                [tab.status(SHOP).await, tab.status(&format!("{SHOP}/vault")).await],
+                [200, 403]
+            );
+        }
+        visitor.visit(&format!("{SHOP}/vault")).await.assert(200, "from the app");
+
+        world.provider.set().user["sub"] = "bo".into();
+        visitor.visit(AGAIN).await;
+        world.wait(2);
+        assert_eq!([tab.status(SHOP).await, visitor.status(SHOP).await], [401; 2], "another user");
+    }
+}
+
+#[tokio::test]
+async fn a_scripts_sign_out_ends_the_latest_session_or_says_that_it_could_not() {
+    let world = World::start(&config("store: memory")).await;
+    let visitor = Visitor::new(&world);
+    visitor.visit(SHOP).await;
+    visitor.visit("https://app.example.com/_auth/start?provider=corp").await;
+    for (host, status, afterwards) in [(WIKI, 409, 200), (SHOP, 303, 401)] {
+        let headers = [("sec-fetch-site", "same-origin"), ("sec-fetch-mode", "cors")];
+        let reply =
+            visitor.on(host).send("POST", &format!("{host}/_auth/sign_out"), &headers, "").await;
+        assert_eq!(
+            [reply.status, visitor.status("https://app.example.com/").await],
+            [status, afterwards]
+        );
     }
 }

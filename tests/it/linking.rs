@@ -11,7 +11,7 @@ async fn act(browser: &Browser, name: &str, value: &str) -> Reply {
     browser.follow(browser.submit("/_auth/account/links", &[(name, value)]).await).await
 }
 
-async fn link(browser: &Browser) -> Reply {
+pub async fn link(browser: &Browser) -> Reply {
     act(browser, "confirm", &act(browser, "link", "corp").await.between("value=\"", "\"")[0]).await
 }
 

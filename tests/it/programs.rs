@@ -288,3 +288,21 @@ async fn a_checked_token_is_not_checked_again_until_it_expires() {
         401
     );
 }
+
+#[tokio::test]
+async fn a_key_in_any_other_form_does_not_count_and_does_not_reach_the_app() {
+    let (world, key) = with_key("").await;
+    for value in [
+        format!("token {key}"),
+        format!("ApiKey {key}"),
+        format!("Token key=\"{key}\""),
+        format!("Basic {}", base64(format!("{key}:"))),
+        key,
+        "token apps-own".into(),
+    ] {
+        let headers = [("authorization", &*value)];
+        assert_eq!(world.browser().send("GET", "/", &headers, "").await.status, 401, "{value}");
+        world.browser().send("GET", "/public", &headers, "").await.assert(200, "from the app");
+        assert_eq!(world.app.got("authorization").is_some(), value.contains("apps-own"), "{value}");
+    }
+}

@@ -57,7 +57,7 @@ async fn mistakes_are_named() {
         assert!(ran.code == 1 && ran.stderr.contains(words) && ran.stdout.is_empty(), "{ran:?}");
     }
     site.world.write("doorward.yaml", site.world.config(""));
-    assert!(site.users("list", "").await.stderr.contains("add `accounts`"));
+    assert!(site.users("list", "").await.stderr.contains("add `accounts:"));
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use tokio::task::JoinHandle;
 use webauthn_rs::prelude::Uuid;
 
 use crate::config::{LdapConfig, LdapSchema};
-use crate::identity::Email;
+use crate::email::Email;
 
 /// With more, the sign-in fails. Leaving some out could get a user past a `not` rule.
 const MAX_GROUPS: usize = 2000;
@@ -27,7 +27,8 @@ pub struct Connection<'c> {
 pub struct Entry {
     pub dn: String,
     pub subject: String,
-    pub username: Option<String>,
+    /// The first is the user name that apps are given. A group can name the user by any of them.
+    pub usernames: Vec<String>,
     /// The first is the user's address. The server chooses the order.
     pub emails: Vec<Email>,
     pub name: Option<String>,
@@ -116,9 +117,11 @@ impl<'c> Connection<'c> {
                 format!("a user's entry shows no {id}; check `schema`, and what `bind_dn` may read")
             })?,
             dn: entry.dn.clone(),
-            username: text(username),
+            usernames: values(entry, username)
+                .filter_map(|value| String::from_utf8(value.into()).ok())
+                .collect(),
             emails: values(entry, "mail")
-                .filter_map(|value| Email::parse(str::from_utf8(value).ok()?))
+                .filter_map(|value| Email::parse(str::from_utf8(value).ok()?.trim()))
                 .collect(),
             name: text("displayName").or_else(|| text("cn")),
         }))
@@ -130,10 +133,10 @@ impl<'c> Connection<'c> {
         let names_member = |dn: &str| format!("(member={0})(uniqueMember={0})", ldap_escape(dn));
 
         let mut filters = vec![names_member(&user.dn)];
-        if config.schema == LdapSchema::Openldap
-            && let Some(uid) = &user.username
-        {
-            filters.push(format!("(memberUid={})", ldap_escape(uid)));
+        if config.schema == LdapSchema::Openldap {
+            filters.extend(
+                user.usernames.iter().map(|uid| format!("(memberUid={})", ldap_escape(uid))),
+            );
         }
         let (mut seen, mut names) = (HashSet::new(), BTreeSet::new());
         while !filters.is_empty() {

@@ -8,6 +8,12 @@ use crate::clock::Time;
 use crate::config::Flavor;
 use crate::identity::Identity;
 
+/// What a provider's token says of its holder.
+pub struct BearerClaims {
+    pub identity: Identity,
+    pub issued: Option<Time>,
+}
+
 impl Provider {
     pub fn takes_bearer_of(&self, issuer: &str) -> bool {
         !self.config.bearer_audiences.is_empty()
@@ -20,7 +26,7 @@ impl Provider {
     }
 
     /// The identity, and when it ends.
-    pub async fn read_bearer(&self, token: &str) -> Result<(Identity, Time), Failure> {
+    pub async fn read_bearer(&self, token: &str) -> Result<(BearerClaims, Time), Failure> {
         const WHAT: &str = "the bearer token";
         let issuers = &self.openid()?.bearer_issuers;
         let mut claims = self.read_jwt_of(issuers, WHAT, token, Presenter::Anyone).await?;
@@ -43,7 +49,7 @@ impl Provider {
         what: &str,
         claims: &Claims,
         by_client: bool,
-    ) -> Result<Identity, Failure> {
+    ) -> Result<BearerClaims, Failure> {
         let client = if by_client { claims.get("client_id") } else { None };
         let mut audiences = jwt::audiences(claims).iter().chain(client);
         if !audiences
@@ -68,6 +74,7 @@ impl Provider {
         self.check_groups_complete(claims)?;
         let (_, mfa) = claims::strength(&self.config, claims, self.clock.now());
         let identity = claims::identity(&self.id, &self.config, &self.kept_claims, claims)?;
-        Ok(Identity { signed_in: jwt::time(claims, "auth_time"), mfa, ..identity })
+        let identity = Identity { signed_in: jwt::time(claims, "auth_time"), mfa, ..identity };
+        Ok(BearerClaims { identity, issued: jwt::time(claims, "iat") })
     }
 }

@@ -8,8 +8,9 @@ use super::{Failure, invalid, jwt, text};
 use crate::claims::{Claims, claim, claim_items, claim_text, is_empty_claim, shape_of};
 use crate::clock::Time;
 use crate::config::{Flavor, OAuthConfig};
-use crate::identity::{Email, Identity};
-use crate::session::KeptClaims;
+use crate::email::Email;
+use crate::identity::Identity;
+use crate::people::KeptClaims;
 
 pub fn identity(
     provider: &str,

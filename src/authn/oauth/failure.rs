@@ -28,6 +28,18 @@ pub fn down(cause: impl Into<String>) -> Failure {
     Failure::Down(cause.into().into())
 }
 
+impl Failure {
+    /// The failure as an outage, which says nothing about a user or a token. Any other is a refusal,
+    /// and the error is its cause.
+    pub fn into_outage(self) -> Result<Outage, String> {
+        match self {
+            Self::Down(outage) => Ok(outage),
+            Self::Setup(cause) => Ok(cause.into()),
+            Self::Spent(cause) | Self::Declined(cause) | Self::Invalid(cause) => Err(cause),
+        }
+    }
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Self::Down(Outage { cause, .. })

@@ -1,14 +1,14 @@
 //! Asks the provider about a token that Doorward cannot read itself (RFC 7662).
 
+use super::bearer::BearerClaims;
 use super::issuer::check_issuer;
 use super::{Failure, Provider, down, invalid, jwt, text};
 use crate::claims::Claims;
 use crate::clock::Time;
-use crate::identity::Identity;
 
 impl Provider {
     /// The identity, and when it ends if the provider says so.
-    pub async fn introspect(&self, token: &str) -> Result<(Identity, Option<Time>), Failure> {
+    pub async fn introspect(&self, token: &str) -> Result<(BearerClaims, Option<Time>), Failure> {
         const WHAT: &str = "the introspected token";
         let metadata = self.metadata().await?;
         let url = metadata.introspect.as_ref();

@@ -57,17 +57,13 @@ impl Provider {
         if is_news {
             *self.documents.missed_key.lock() = missed;
         }
+        fresh.check_usable()?;
         Err(invalid(fresh.why_refused(what, &header)))
     }
 
-    pub async fn probe(&self) -> Result<(), Failure> {
+    pub(super) async fn read_documents(&self) -> Result<(), Failure> {
         self.metadata().await?;
-        if self.config.openid.is_some()
-            && self.documents.keys().await?.0.iter().all(|key| key.key.is_err())
-        {
-            return Err(invalid("the provider publishes no signing key that Doorward can use"));
-        }
-        Ok(())
+        self.documents.keys().await?.check_usable()
     }
 }
 
@@ -90,6 +86,18 @@ impl KeySet {
             }
         }
         Ok(Self(keys))
+    }
+
+    /// Without any key that can be used, a token's signature is not wrong but unknown.
+    fn check_usable(&self) -> Result<(), Failure> {
+        if self.0.iter().any(|key| key.key.is_ok()) {
+            return Ok(());
+        }
+        let skipped = self.0.iter().find_map(|key| key.key.as_ref().err());
+        let cause = skipped.map_or(String::new(), |cause| format!("; a key was skipped: {cause}"));
+        Err(Failure::Setup(format!(
+            "the provider publishes no signing key that Doorward can use{cause}"
+        )))
     }
 
     fn why_refused(&self, what: &str, header: &Header) -> String {

@@ -18,6 +18,7 @@ mod jwk;
 mod jwt;
 mod keys;
 mod logout;
+mod method;
 mod profile;
 mod providers;
 mod refresh;
@@ -32,9 +33,11 @@ use crate::claims::Claims;
 use crate::clock::Clock;
 use crate::config::{Config, Field, Flavor, OAuthConfig};
 use crate::identity::Identity;
+use crate::people::KeptClaims;
 use crate::request::Params;
-use crate::session::{KeptClaims, ProviderTokens};
+use crate::session::ProviderTokens;
 pub use authorize::AuthorizeOptions;
+pub use bearer::BearerClaims;
 use documents::Documents;
 
 use discovery::Metadata;
@@ -47,6 +50,7 @@ pub use sign_in::{CallbackError, OAuthSignIn};
 pub struct Provider {
     pub id: String,
     pub config: Arc<OAuthConfig>,
+    fingerprint: String,
     clock: Clock,
     documents: Arc<Documents>,
     kept_claims: KeptClaims,
@@ -67,6 +71,7 @@ impl Provider {
     ) -> Self {
         Self {
             id: id.into(),
+            fingerprint: config.fingerprint(),
             documents,
             kept_claims: KeptClaims::under(site, &config),
             keeps_access_token: site.passes_on(&Field::AccessToken),
@@ -116,7 +121,7 @@ impl Provider {
         let sub = text(&id_claims, "sub");
         let kept_tokens = ProviderTokens {
             provider: self.id.clone(),
-            fingerprint: Some(self.config.fingerprint()),
+            fingerprint: Some(self.fingerprint.clone()),
             sid: text(&id_claims, "sid").or_else(|| self.sid_in(callback)),
             sub,
             kept: Some(self.kept_claims.clone()),

@@ -9,8 +9,9 @@ use crate::claims::{
     Claims, claim, has_value, is_empty_claim, is_under, merge_claims, not_replaced, remove_claim,
 };
 use crate::config::Flavor;
+use crate::people::ACCESS_TOKEN_CLAIMS;
 use crate::secret::Secret;
-use crate::session::{ACCESS_TOKEN_CLAIMS, ClaimSources};
+use crate::session::ClaimSources;
 
 /// These claims describe the sign-in, so they are taken from the ID token and never from userinfo.
 const ID_TOKEN_ONLY: [&str; 7] = ["iss", "aud", "azp", "sid", "auth_time", "acr", "amr"];

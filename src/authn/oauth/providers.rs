@@ -36,12 +36,9 @@ impl Providers {
         self.iter().find(|provider| provider.id == id)
     }
 
-    /// The provider that vouches for a session. `None` for a linked identity, whose account does.
+    /// The provider that vouches for a valid session. `None` for a linked identity, whose account does.
     pub fn of(&self, session: &Session) -> Option<&Arc<Provider>> {
-        match (&session.provider_tokens, &session.account) {
-            (Some(tokens), None) => self.get(&tokens.provider),
-            _ => None,
-        }
+        self.get(&session.identity.provider)
     }
 
     /// Reads each provider's metadata in the background, so that a mistake shows in the log early.

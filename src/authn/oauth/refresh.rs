@@ -9,10 +9,10 @@ use super::{Failure, Provider, text};
 use crate::claims::{Claims, is_under, merge_claims};
 use crate::config::Flavor;
 use crate::identity::Identity;
-use crate::session::{ClaimSources, Outage, ProviderTokens, Refresh, RefreshOutcome, Session};
+use crate::session::{ClaimSources, ProviderTokens, Refresh, RefreshOutcome, Session};
 
 impl Provider {
-    pub async fn refresh(&self, session: Session) -> RefreshOutcome {
+    pub(super) async fn renew(&self, session: Session) -> RefreshOutcome {
         let (Some(kept_tokens), Some(old)) =
             (session.provider_tokens.clone(), session.refresh().cloned())
         else {
@@ -20,12 +20,14 @@ impl Provider {
         };
         let redeemed = async {
             let metadata = self.metadata().await?;
-            Ok((self.redeem_refresh_token(&metadata, &old.token).await?, metadata))
+            let tokens = self.redeem_refresh_token(&metadata, &old.token).await?;
+            Ok::<_, Failure>((tokens, metadata))
         };
         let (tokens, metadata) = match redeemed.await {
             Ok(redeemed) => redeemed,
             Err(failure) => {
-                return as_outage(failure)
+                return failure
+                    .into_outage()
                     .map_or_else(RefreshOutcome::Ended, RefreshOutcome::Failed);
             }
         };
@@ -58,7 +60,7 @@ impl Provider {
                 ..session
             }),
             Err(failure) => {
-                let outage = match as_outage(failure) {
+                let outage = match failure.into_outage() {
                     Ok(outage) => outage,
                     Err(cause) => return RefreshOutcome::Ended(cause),
                 };
@@ -66,7 +68,7 @@ impl Provider {
                 // the old ones, so `due` and `valid_until` stay.
                 let refresh = Refresh {
                     token: tokens.refresh.unwrap_or(old.token),
-                    generation: old.generation + 1,
+                    count: old.count + 1,
                     ..old
                 };
                 let kept_tokens = ProviderTokens { refresh: Some(refresh), ..kept_tokens };
@@ -132,7 +134,7 @@ impl Provider {
             claims.extend(value.map(|value| (name.into(), value)))
         };
         restore(map.subject.as_deref().unwrap_or("sub"), Some(identity.subject.clone().into()));
-        restore(&map.email, identity.email.as_ref().map(|email| email.as_str().into()));
+        restore(&map.email, identity.email.as_ref().map(|email| email.to_string().into()));
         restore(map.verified_flag(), identity.email.as_ref().map(|_| true.into()));
         restore(&map.name, identity.name.clone().map(From::from));
         restore(&map.username, identity.username.clone().map(From::from));
@@ -161,7 +163,7 @@ impl Provider {
         let hint_for_logout = self.config.logout
             && metadata.logout.is_some()
             && !matches!(self.config.flavor, Flavor::Cognito);
-        let generation = kept_tokens.refresh.as_ref().map_or(0, |old| old.generation + 1);
+        let count = kept_tokens.refresh.as_ref().map_or(0, |old| old.count + 1);
         let span = tokens.lifetime.unwrap_or(Duration::MAX).min(self.config.refresh_interval);
         let now = self.clock.now();
         let token = tokens.refresh.or(kept_tokens.refresh.map(|old| old.token));
@@ -176,20 +178,10 @@ impl Provider {
                 token,
                 due: now + span * 3 / 4,
                 valid_until: now + span,
-                generation,
+                count,
                 sources,
             }),
             ..kept_tokens
         }
-    }
-}
-
-/// The failure as an outage, which a session outlasts. Any other is the provider's refusal of this
-/// session, and the error is its cause.
-fn as_outage(failure: Failure) -> Result<Outage, String> {
-    match failure {
-        Failure::Down(outage) => Ok(outage),
-        Failure::Setup(cause) => Ok(cause.into()),
-        Failure::Spent(cause) | Failure::Declined(cause) | Failure::Invalid(cause) => Err(cause),
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use crate::cli::{Failed, bad_usage, failed};
 use crate::config::PublicUrl;
-use crate::identity::Email;
+use crate::email::Email;
 use crate::request::Origin;
 
 pub struct Question<'a> {

@@ -101,11 +101,7 @@ fn recipe<'a>(config: &'a Config, options: &Options) -> Result<Recipe<'a>, Faile
     let token = config.has_grants().then_some("x-doorward-token");
     let headers =
         own.chain(CREDENTIALS).chain(token).map(|name| Ok(capitalised(plain(name, "-_")?)));
-    let callbacks = config
-        .providers
-        .iter()
-        .filter_map(|provider| provider.oauth())
-        .map(|oauth| oauth.redirect_url.path());
+    let callbacks = config.oauth_clients().map(|(_, oauth)| oauth.redirect_url.path());
     let callbacks: std::collections::BTreeSet<_> =
         callbacks.filter(|path| config.below_prefix(path).is_none()).collect();
     let cookies = Cookies::new(&config.session.cookie);

@@ -1,17 +1,75 @@
 //! A provider with `type: ldap`.
 
+use std::str::FromStr;
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use url::{Host, Url};
 
-use super::file::{LdapSchema, ProviderFile, ServerUrl};
 use crate::config::checker::Checker;
-use crate::config::values::Span;
-use crate::config::yaml::Place;
+use crate::config::values::{SecretSource, Span};
+use crate::config::yaml::{At, Parsed, Place};
 use crate::secret::{Secret, digest};
 
 const LOGIN: &str = "{login}";
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct LdapFile {
+    /// The directory: `ldaps://…` or `ldap://…`.
+    url: Option<Parsed<DirectoryUrl>>,
+    /// A PEM file with more certificate authorities to trust.
+    ca: Option<At<String>>,
+    /// The entry that Doorward searches as. Default: it searches anonymously.
+    bind_dn: Option<String>,
+    /// That entry's password.
+    bind_password: Option<SecretSource>,
+    /// Where users are searched for.
+    base_dn: Option<String>,
+    /// Where groups are searched for. Default: `base_dn`.
+    group_base_dn: Option<String>,
+    /// Finds the user's entry, with `{login}` for what was typed. Default: the schema's.
+    user_filter: Option<At<String>>,
+    /// Which attributes the directory has. Default: `openldap`.
+    schema: Option<LdapSchema>,
+    /// How often the directory is asked about a signed-in user. Default: `5m`.
+    refresh_interval: Option<Parsed<Span>>,
+    /// How much longer a session lasts while the directory is down. Default: `15m`.
+    outage_grace: Option<Parsed<Span>>,
+    /// Let its users have passkeys. It needs `accounts`. Default: `false`.
+    pub passkeys: Option<At<bool>>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum LdapSchema {
+    #[default]
+    Openldap,
+    ActiveDirectory,
+}
+
+struct DirectoryUrl(Url);
+
+impl FromStr for DirectoryUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let url = Url::parse(text)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "ldap" | "ldaps"))
+            .ok_or("expected a `url` like ldaps://ldap.example.com")?;
+        let is_bare = url.username().is_empty()
+            && url.password().is_none()
+            && matches!(&url[url::Position::BeforePath..], "" | "/");
+        if is_bare && url.has_host() {
+            Ok(Self(url))
+        } else {
+            Err("expected only a host and a port, like ldaps://ldap.example.com")
+        }
+    }
+}
 
 pub struct LdapConfig {
     pub url: Url,
@@ -30,14 +88,14 @@ pub struct LdapConfig {
 }
 
 impl LdapConfig {
-    pub(super) fn check(file: ProviderFile, place: Place, checker: &mut Checker) -> Option<Self> {
+    pub(super) fn check(file: LdapFile, place: Place, checker: &mut Checker) -> Option<Self> {
         let mut refuse = |message: &str| {
             if checker.is_whole(place) {
                 checker.error(place, message);
             }
             None
         };
-        let Some(ServerUrl::Ldap(url)) = file.url.map(|url| url.0) else {
+        let Some(DirectoryUrl(url)) = file.url.map(|url| url.0) else {
             return refuse("this needs a `url` like ldaps://ldap.example.com");
         };
         let Some(base_dn) = file.base_dn else {

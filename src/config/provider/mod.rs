@@ -1,21 +1,27 @@
 //! `providers`: the ways to sign in.
 
+mod email_link;
 mod file;
 mod ldap;
-mod local;
 mod oauth;
+mod oauth_file;
+mod openings;
+mod password;
 mod presets;
 mod protocol;
 mod signing_key;
+mod types;
 
 use super::api_keys::API_KEY_PROVIDER;
 use super::checker::Checker;
-use super::yaml::{At, Parsed, Place};
-use file::Type;
-pub use file::{AssertionAudience, CharacterClass, LdapSchema, ProviderFile};
-pub use ldap::LdapConfig;
-pub use local::{EmailLinkConfig, PasswordRules};
+use super::yaml::{At, Place};
+pub use email_link::EmailLinkConfig;
+use file::OwnKeys;
+pub use file::ProviderFile;
+pub use ldap::{LdapConfig, LdapSchema};
 pub use oauth::{ClientAuth, OAuthConfig, Site};
+pub use oauth_file::AssertionAudience;
+pub use password::{CharacterClass, PasswordRules};
 pub use protocol::{Endpoints, Flavor, OpenId};
 pub use signing_key::SigningKey;
 
@@ -27,7 +33,7 @@ pub struct ProviderConfig {
 
 pub enum ProviderKind {
     OAuth(std::sync::Arc<OAuthConfig>),
-    EmailLink(EmailLinkConfig),
+    EmailLink(std::sync::Arc<EmailLinkConfig>),
     Password(PasswordRules),
     Ldap(std::sync::Arc<LdapConfig>),
 }
@@ -51,15 +57,14 @@ pub fn check_providers(
     for At { place, value: file } in files {
         let id = file.id().to_owned();
         if id == API_KEY_PROVIDER {
-            checker.error(file.id.place, "this id is kept for API keys; choose another");
+            checker.error(file.common.id.place, "this id is kept for API keys; choose another");
         } else if ids.contains(&id) {
             checker.error(
-                file.id.place,
+                file.common.id.place,
                 format!("two providers have the id `{id}`; give each its own"),
             );
         }
         ids.push(id);
-        file.refuse_foreign_keys(place, checker);
         let Some(provider) = check_provider(file, place, site, checker) else { continue };
         // RFC 9700 §4.4.2: the callback is what tells one provider's answer from another's.
         let callback = |provider: &ProviderConfig| {
@@ -92,62 +97,69 @@ fn check_provider(
     site: &Site<'_>,
     checker: &mut Checker,
 ) -> Option<ProviderConfig> {
-    let (id, name) = (file.id().to_owned(), file.name.clone());
-    let (usual_name, kind) = match file.r#type {
-        Type::EmailLink => {
+    let id = file.id().to_owned();
+    let (usual_name, kind) = match file.own {
+        OwnKeys::EmailLink(keys) => {
             if !site.has_mail {
                 checker.error(place, "email links need a mail server; add `mail`");
             }
-            (Some("email"), ProviderKind::EmailLink(EmailLinkConfig::check(file, place, checker)))
+            (
+                Some("email"),
+                ProviderKind::EmailLink(EmailLinkConfig::check(keys, place, checker).into()),
+            )
         }
-        Type::Password => {
+        OwnKeys::Password(keys) => {
             if !site.has_accounts {
                 checker.error(
                     place,
                     "passwords need a database; add `accounts: { database: sqlite:doorward.db }`",
                 );
             }
-            check_passkeys(&file, site, checker);
-            (Some("password"), ProviderKind::Password(PasswordRules::check(file, checker)))
+            check_passkeys(keys.passkeys.as_ref(), site, checker);
+            (Some("password"), ProviderKind::Password(PasswordRules::check(keys, checker)))
         }
-        Type::Ldap => {
-            check_passkeys(&file, site, checker);
-            (Some("directory"), ProviderKind::Ldap(LdapConfig::check(file, place, checker)?.into()))
+        OwnKeys::Ldap(keys) => {
+            check_passkeys(keys.passkeys.as_ref(), site, checker);
+            if let Some(passkeys) =
+                keys.passkeys.as_ref().filter(|on| on.value && !site.has_accounts)
+            {
+                checker.error(
+                    passkeys.place,
+                    "passkeys need a database; add `accounts: { database: sqlite:doorward.db }`",
+                );
+            }
+            (
+                Some("directory"),
+                ProviderKind::Ldap(LdapConfig::check(*keys, place, checker)?.into()),
+            )
         }
-        _ if matches!(file.url, Some(Parsed(file::ServerUrl::Ldap(_)))) => {
-            checker.error(place, "expected a `url` that starts with https:// or http://");
-            return None;
-        }
-        _ => {
-            let preset = presets::of(&file)
+        OwnKeys::OAuth(keys) => {
+            oauth_file::refuse_keys_of_other_presets(file.common.r#type, place, checker);
+            let preset = presets::of(file.common.r#type, &keys)
                 .map_err(|(at, message)| checker.error(at.unwrap_or(place), message))
                 .ok()?;
             (
                 preset.name,
-                ProviderKind::OAuth(OAuthConfig::check(file, preset, place, site, checker)?.into()),
+                ProviderKind::OAuth(
+                    OAuthConfig::check(&id, *keys, preset, place, site, checker)?.into(),
+                ),
             )
         }
     };
     Some(ProviderConfig {
-        name: name.unwrap_or_else(|| usual_name.unwrap_or(&id).into()),
+        name: file.common.name.unwrap_or_else(|| usual_name.unwrap_or(&id).into()),
         id,
         kind,
     })
 }
 
-fn check_passkeys(file: &ProviderFile, site: &Site<'_>, checker: &mut Checker) {
-    let Some(passkeys) = file.passkeys.as_ref().filter(|on| on.value) else { return };
+fn check_passkeys(passkeys: Option<&At<bool>>, site: &Site<'_>, checker: &mut Checker) {
+    let Some(passkeys) = passkeys.filter(|on| on.value) else { return };
     let origin = site.public_url;
     let has_name =
         origin.host.parse::<std::net::IpAddr>().is_err() && !origin.host.starts_with('[');
     let is_secure = origin.scheme == crate::request::Scheme::Https || origin.is_loopback();
     if !(has_name && is_secure) {
         checker.error(passkeys.place, "browsers offer passkeys only on a host name under https, or on localhost; change `public_url`");
-    }
-    if !site.has_accounts && !file.is_password() {
-        checker.error(
-            passkeys.place,
-            "passkeys need a database; add `accounts: { database: sqlite:doorward.db }`",
-        );
     }
 }

@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use rustls::pki_types::CertificateDer;
 use url::Url;
 
-use super::file::{self, AssertionAudience, AuthMethod, ProviderFile, ResponseMode};
+use super::oauth_file::{self, AssertionAudience, AuthMethod, OAuthFile, ResponseMode};
 use super::presets::Preset;
 use super::protocol::{Endpoints, Flavor, OpenId};
 use super::signing_key::SigningKey;
@@ -115,7 +115,8 @@ impl OAuthConfig {
     }
 
     pub(super) fn check(
-        mut file: ProviderFile,
+        id: &str,
+        mut file: OAuthFile,
         preset: Preset,
         place: Place,
         site: &Site<'_>,
@@ -124,11 +125,11 @@ impl OAuthConfig {
         let client_id =
             checker.take(place, file.client_id.take().ok_or("`client_id` is missing here; add it"));
         let client_auth = client_auth(&mut file, &preset, place, checker);
-        let redirect_url = redirect_url(&file, site, checker);
+        let redirect_url = redirect_url(id, &file, site, checker);
         let scopes = scopes(&file, &preset, checker);
         let authorize_params = authorize_params(&file, &preset, &scopes, checker);
 
-        let url = |given: file::Url| given.map(|given| given.0.url);
+        let url = |given: oauth_file::Url| given.map(|given| given.0.url);
         let endpoints = Endpoints {
             authorize: url(file.authorize_url),
             token: url(file.token_url),
@@ -221,7 +222,7 @@ impl OAuthConfig {
 }
 
 fn client_auth(
-    file: &mut ProviderFile,
+    file: &mut OAuthFile,
     preset: &Preset,
     place: Place,
     checker: &mut Checker,
@@ -270,9 +271,9 @@ fn thumbprint(certificate: &[u8]) -> String {
     base64url(digest(&SHA1_FOR_LEGACY_USE_ONLY, certificate))
 }
 
-fn redirect_url(file: &ProviderFile, site: &Site<'_>, checker: &mut Checker) -> Option<Url> {
+fn redirect_url(id: &str, file: &OAuthFile, site: &Site<'_>, checker: &mut Checker) -> Option<Url> {
     let Some(given) = &file.redirect_url else {
-        return format!("{}{}/callback/{}", site.public_url, site.prefix, file.id()).parse().ok();
+        return format!("{}{}/callback/{id}", site.public_url, site.prefix).parse().ok();
     };
     let (url, host) = (&given.0.url, given.0.url.host_str().unwrap_or_default());
     if host != site.public_url.host && !site.cookie.is_shared_with(host)
@@ -291,7 +292,7 @@ fn redirect_url(file: &ProviderFile, site: &Site<'_>, checker: &mut Checker) -> 
     Some(url.clone())
 }
 
-fn scopes(file: &ProviderFile, preset: &Preset, checker: &mut Checker) -> Vec<String> {
+fn scopes(file: &OAuthFile, preset: &Preset, checker: &mut Checker) -> Vec<String> {
     let given = file.scopes.as_ref().map(|scopes| scopes.0.join(" "));
     let scopes: Vec<_> =
         given.as_deref().unwrap_or(preset.scopes).split_whitespace().map(String::from).collect();
@@ -306,7 +307,7 @@ fn scopes(file: &ProviderFile, preset: &Preset, checker: &mut Checker) -> Vec<St
 }
 
 fn authorize_params(
-    file: &ProviderFile,
+    file: &OAuthFile,
     preset: &Preset,
     scopes: &[String],
     checker: &mut Checker,

@@ -1,7 +1,8 @@
 //! What each known provider needs, worked out from the few values that its console shows.
 
-use super::file::{AssertionAudience, AuthMethod, ProviderFile, Type, Url};
+use super::oauth_file::{AssertionAudience, AuthMethod, OAuthFile, Url};
 use super::protocol::{Endpoints, Flavor, OpenId};
+use super::types::Type;
 use crate::config::yaml::Place;
 use crate::request::Host;
 
@@ -31,8 +32,8 @@ pub struct Preset {
 /// With the place of the value at fault, if there is one.
 type Mistake = (Option<Place>, &'static str);
 
-pub fn of(file: &ProviderFile) -> Result<Preset, Mistake> {
-    match file.r#type {
+pub fn of(r#type: Type, file: &OAuthFile) -> Result<Preset, Mistake> {
+    match r#type {
         Type::Oidc => oidc(file),
         Type::Oauth2 => Ok(plain(None, "")),
         Type::Google => google(file),
@@ -73,7 +74,7 @@ fn plain(name: Option<&'static str>, scopes: &'static str) -> Preset {
 /// An `issuer` in the file wins over the one that the preset would work out.
 fn openid(
     name: Option<&'static str>,
-    file: &ProviderFile,
+    file: &OAuthFile,
     issuer: impl FnOnce() -> Result<String, Mistake>,
 ) -> Result<Preset, Mistake> {
     let issuer = file.issuer.as_ref().map_or_else(issuer, |given| Ok(given.0.text.clone()))?;
@@ -98,7 +99,7 @@ fn base(given: &Url, default: &str) -> String {
     given.as_ref().map_or(default, |given| given.0.text.trim_end_matches('/')).into()
 }
 
-fn domain(file: &ProviderFile) -> Result<&str, Mistake> {
+fn domain(file: &OAuthFile) -> Result<&str, Mistake> {
     let given = file.domain.as_ref().ok_or((None, "`domain` is missing here; add it"))?;
     let domain = given.trim_start_matches("https://").trim_end_matches('/');
     Host::from_text(domain)
@@ -106,7 +107,7 @@ fn domain(file: &ProviderFile) -> Result<&str, Mistake> {
         .ok_or((Some(given.place), "expected a domain like example.okta.com"))
 }
 
-fn oidc(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn oidc(file: &OAuthFile) -> Result<Preset, Mistake> {
     let preset = openid(None, file, || Err((None, "`issuer` is missing here; add it")))?;
     let host = file.issuer.as_ref().and_then(|issuer| issuer.0.url.host_str()).unwrap_or_default();
     let is_microsoft = host.starts_with("login.microsoftonline.")
@@ -120,13 +121,13 @@ fn oidc(file: &ProviderFile) -> Result<Preset, Mistake> {
     })
 }
 
-fn gitlab(file: &ProviderFile) -> Result<Preset, Mistake> {
-    let preset = openid(Some("GitLab"), file, || Ok(base(&file.web_url(), "https://gitlab.com")))?;
+fn gitlab(file: &OAuthFile) -> Result<Preset, Mistake> {
+    let preset = openid(Some("GitLab"), file, || Ok(base(&file.url, "https://gitlab.com")))?;
     // GitLab applies `max_age` again after the sign-in that it caused, and so asks without end.
     Ok(Preset { takes_max_age_zero: false, ..preset })
 }
 
-fn google(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn google(file: &OAuthFile) -> Result<Preset, Mistake> {
     let mut preset = openid(Some("Google"), file, || Ok("https://accounts.google.com".into()))?;
     if let Some(openid) = &mut preset.openid {
         openid.token_issuers.extend(openid.issuer.strip_prefix("https://").map(String::from));
@@ -154,8 +155,8 @@ fn google(file: &ProviderFile) -> Result<Preset, Mistake> {
     })
 }
 
-fn github(file: &ProviderFile) -> Preset {
-    let web = base(&file.web_url(), "https://github.com");
+fn github(file: &OAuthFile) -> Preset {
+    let web = base(&file.url, "https://github.com");
     let hosted = web == "https://github.com" || web.ends_with(".ghe.com");
     let api = base(
         &file.api_url,
@@ -177,7 +178,7 @@ fn github(file: &ProviderFile) -> Preset {
     }
 }
 
-fn cognito(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn cognito(file: &OAuthFile) -> Result<Preset, Mistake> {
     let preset = openid(Some("Amazon Cognito"), file, || {
         let pool = file
             .user_pool_id
@@ -196,7 +197,7 @@ fn cognito(file: &ProviderFile) -> Result<Preset, Mistake> {
     })
 }
 
-fn entra(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn entra(file: &OAuthFile) -> Result<Preset, Mistake> {
     let tenants = &file
         .tenant
         .as_ref()
@@ -208,7 +209,7 @@ fn entra(file: &ProviderFile) -> Result<Preset, Mistake> {
         let message = "expected a directory (tenant) id; for a multi-tenant app, list the id of each tenant to admit";
         return Err((Some(wrong.place), message));
     }
-    let authority = base(&file.web_url(), "https://login.microsoftonline.com");
+    let authority = base(&file.url, "https://login.microsoftonline.com");
     let issuer_of = |tenant: &str| format!("{authority}/{}/v2.0", tenant.to_ascii_lowercase());
     let (issuer, asked) = match &tenants[..] {
         [only] => (issuer_of(only), issuer_of(only)),
@@ -235,15 +236,15 @@ fn entra(file: &ProviderFile) -> Result<Preset, Mistake> {
     })
 }
 
-fn keycloak(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn keycloak(file: &OAuthFile) -> Result<Preset, Mistake> {
     let preset = openid(Some("Keycloak"), file, || match (&file.url, &file.realm) {
-        (Some(_), Some(realm)) => Ok(format!("{}/realms/{realm}", base(&file.web_url(), ""))),
+        (Some(_), Some(realm)) => Ok(format!("{}/realms/{realm}", base(&file.url, ""))),
         _ => Err((None, "give `url` and `realm`, or `issuer`")),
     })?;
     Ok(Preset { flavor: Flavor::Keycloak, ..preset })
 }
 
-fn auth0(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn auth0(file: &OAuthFile) -> Result<Preset, Mistake> {
     let preset = openid(Some("Auth0"), file, || Ok(format!("https://{}/", domain(file)?)))?;
     // Older tenants leave the logout endpoint out of their metadata.
     let logout = preset
@@ -260,7 +261,7 @@ fn auth0(file: &ProviderFile) -> Result<Preset, Mistake> {
     })
 }
 
-fn okta(file: &ProviderFile) -> Result<Preset, Mistake> {
+fn okta(file: &OAuthFile) -> Result<Preset, Mistake> {
     let server = file
         .authorization_server
         .as_ref()

@@ -111,7 +111,7 @@ fn kind_of<T>() -> &'static str {
         "Date" => "date",
         "Share" => "number",
         "RateLimit" => "rate",
-        "Origin" | "PublicUrl" | "ServerUrl" | "WebUrl" => "URL",
+        "Origin" | "PublicUrl" | "DirectoryUrl" | "WebUrl" => "URL",
         "Network" => "network",
         "Listen" => "address and port",
         "PlainPath" => "path",

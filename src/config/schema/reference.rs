@@ -12,13 +12,13 @@ This page is generated from the types that read the file, by `doorward schema --
 pub fn markdown(schema: Value) -> String {
     let mut writer = Writer {
         definitions: &schema["definitions"],
-        sections: vec![(&schema, "Top level".into())],
+        sections: vec![Section { schema: &schema, title: "Top level".into(), path: String::new() }],
     };
     let (mut page, mut next) = (String::from(INTRODUCTION), 0);
-    while let Some((section, title)) = writer.sections.get(next).cloned() {
+    while let Some(Section { schema: section, title, path }) = writer.sections.get(next).cloned() {
         page += &format!("\n## {title}\n\n| Key | Value | Meaning |\n|---|---|---|\n");
         for (key, schema) in section["properties"].as_object().into_iter().flatten() {
-            let path = if next == 0 { key.clone() } else { format!("{title}.{key}") };
+            let path = if next == 0 { key.clone() } else { format!("{path}.{key}") };
             let required = section["required"]
                 .as_array()
                 .is_some_and(|keys| keys.contains(&key.as_str().into()));
@@ -36,8 +36,16 @@ pub fn markdown(schema: Value) -> String {
 
 struct Writer<'s> {
     definitions: &'s Value,
-    /// Each map gets a section, named after the first key that leads to it.
-    sections: Vec<(&'s Value, String)>,
+    sections: Vec<Section<'s>>,
+}
+
+/// Each map gets a section. Unless its schema has a title, it is named after its path.
+#[derive(Clone)]
+struct Section<'s> {
+    schema: &'s Value,
+    title: String,
+    /// The first keys that lead to it.
+    path: String,
 }
 
 impl<'s> Writer<'s> {
@@ -87,12 +95,13 @@ impl<'s> Writer<'s> {
         let known = self
             .sections
             .iter()
-            .find(|known| std::ptr::eq(known.0, section))
-            .map(|known| known.1.clone());
+            .find(|known| std::ptr::eq(known.schema, section))
+            .map(|known| known.title.clone());
         let title = known.unwrap_or_else(|| {
-            self.sections.push((section, path.into()));
-            path.into()
+            let title = section["title"].as_str().unwrap_or(path);
+            self.sections.push(Section { schema: section, title: title.into(), path: path.into() });
+            title.into()
         });
-        format!("[{title}](#{})", title.replace('.', ""))
+        format!("[{title}](#{})", title.to_lowercase().replace('.', "").replace(' ', "-"))
     }
 }

@@ -14,7 +14,7 @@ use super::placeholders;
 pub use super::problem::Place;
 use super::problem::Problem;
 use super::vars::{self, Vars};
-pub use read::did_you_mean;
+pub use read::{BY_TYPE, did_you_mean};
 pub use tree::locate;
 use tree::{Node, Value};
 pub use wrappers::{At, List, Nullable, Ordered, Parsed, ShortOr};

@@ -15,20 +15,43 @@ use crate::config::problem::Place;
 /// Names by which the wrapper types ask for more than serde's data model offers.
 pub const AT: &str = "$at";
 pub const NULLABLE: &str = "$nullable";
+/// Asks for a map as a sequence of two: the named keys, and then all others. This is for a map whose
+/// `type` says which other keys it can have.
+pub const BY_TYPE: &str = "$by_type";
+
+/// Which entries of a map are read.
+#[derive(Clone, Copy)]
+enum Keys {
+    All,
+    Only(&'static [&'static str]),
+    Except(&'static [&'static str]),
+}
+
+impl Keys {
+    fn include(self, key: &Node) -> bool {
+        let is_in = |names: &[&str]| key.text().is_some_and(|key| names.contains(&key));
+        match self {
+            Self::All => true,
+            Self::Only(names) => is_in(names),
+            Self::Except(names) => !is_in(names),
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
     node: &'a Node,
     skipped: &'a HashSet<Place>,
+    keys: Keys,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(node: &'a Node, skipped: &'a HashSet<Place>) -> Self {
-        Self { node, skipped }
+        Self { node, skipped, keys: Keys::All }
     }
 
     fn child(self, node: &'a Node) -> Option<Self> {
-        (!self.skipped.contains(&node.place)).then_some(Self { node, ..self })
+        (!self.skipped.contains(&node.place)).then_some(Self::new(node, self.skipped))
     }
 
     fn give<S: DeserializeSeed<'a>>(self, seed: S) -> Result<S::Value, Error> {
@@ -66,8 +89,9 @@ impl<'a> Deserializer<'a> for Reader<'a> {
             Value::Map(entries) => {
                 let kept = entries
                     .iter()
+                    .filter(|(key, _)| self.keys.include(key))
                     .filter_map(|(key, value)| self.child(key).zip(self.child(value)));
-                visitor.visit_map(Entries { kept, value: None })
+                visitor.visit_map(Entries { kept, keys: self.keys, value: None })
             }
             Value::List(_) => self.deserialize_seq(visitor),
             Value::Null | Value::Text(_) => self.deserialize_str(visitor),
@@ -117,6 +141,19 @@ impl<'a> Deserializer<'a> for Reader<'a> {
         }
     }
 
+    fn deserialize_struct<V: Visitor<'a>>(
+        self,
+        name: &'static str,
+        names: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        if name != BY_TYPE {
+            return self.deserialize_any(visitor);
+        }
+        let parts = [Keys::Only(names), Keys::Except(names)].map(|keys| Self { keys, ..self });
+        visitor.visit_seq(Items(parts.into_iter()))
+    }
+
     fn deserialize_enum<V: Visitor<'a>>(
         self,
         _: &'static str,
@@ -128,7 +165,7 @@ impl<'a> Deserializer<'a> for Reader<'a> {
 
     serde::forward_to_deserialize_any! {
         <W: Visitor<'a>>
-        i8 i16 i32 i64 f32 f64 char bytes byte_buf unit unit_struct tuple tuple_struct map struct
+        i8 i16 i32 i64 f32 f64 char bytes byte_buf unit unit_struct tuple tuple_struct map
         identifier ignored_any
     }
 }
@@ -148,6 +185,7 @@ impl<'a, I: Iterator<Item = Reader<'a>>> de::SeqAccess<'a> for Items<I> {
 
 struct Entries<'a, I> {
     kept: I,
+    keys: Keys,
     value: Option<Reader<'a>>,
 }
 
@@ -160,7 +198,16 @@ impl<'a, I: Iterator<Item = (Reader<'a>, Reader<'a>)>> de::MapAccess<'a> for Ent
     ) -> Result<Option<S::Value>, Error> {
         let Some((key, value)) = self.kept.next() else { return Ok(None) };
         self.value = Some(value);
-        key.give(seed).map(Some)
+        key.give(seed).map(Some).map_err(|error| match (self.keys, error.valid_keys, key.text()) {
+            (Keys::Except(common), Some(own), Ok(found)) => {
+                let advice = did_you_mean(found, common.iter().chain(own).copied());
+                Error {
+                    message: format!("unknown key `{found}` for this `type`; {advice}"),
+                    ..error
+                }
+            }
+            _ => error,
+        })
     }
 
     fn next_value_seed<S: DeserializeSeed<'a>>(&mut self, seed: S) -> Result<S::Value, Error> {
@@ -190,11 +237,13 @@ impl<'a> de::MapAccess<'a> for PlaceThenValue<'a> {
 pub struct Error {
     pub place: Option<Place>,
     pub message: String,
+    /// Set if the mistake is an unknown key.
+    valid_keys: Option<&'static [&'static str]>,
 }
 
 impl de::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
-        Self { place: None, message: message.to_string() }
+        Self { place: None, message: message.to_string(), valid_keys: None }
     }
 
     fn invalid_type(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
@@ -218,10 +267,11 @@ impl de::Error for Error {
         if let Some((key, _)) = found.split_once([':', '=', ' ']) {
             return Self::custom(format_args!("write a colon and a space after `{key}`"));
         }
-        Self::custom(format_args!(
-            "unknown key `{found}`; {}",
-            did_you_mean(found, valid.iter().copied())
-        ))
+        let advice = did_you_mean(found, valid.iter().copied());
+        Self {
+            valid_keys: Some(valid),
+            ..Self::custom(format_args!("unknown key `{found}`; {advice}"))
+        }
     }
 
     fn missing_field(name: &'static str) -> Self {

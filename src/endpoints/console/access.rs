@@ -35,23 +35,27 @@ impl Console<'_> {
         &self,
         user: &str,
     ) -> Result<Result<(Option<Identity>, Basis), &'static str>, Fault> {
-        let (services, config) = (self.request.services, self.request.config());
+        let services = self.request.services;
         if user.is_empty() {
             return Ok(Ok((None, "For a visitor who is not signed in.")));
         }
-        if let Some((account, (provider, _))) = self.account_of(user).await?.zip(config.password())
+        if let Some((account, local)) =
+            self.account_of(user).await?.zip(services.methods.for_local_accounts())
         {
             let identity = Identity {
                 mfa: account.has_second_factor(),
                 signed_in: Some(services.clock.now()),
-                ..account.identity(provider)
+                ..account.identity(local.id())
             };
             return Ok(Ok(match account.disabled {
                 true => (
                     None,
                     "This account is disabled, so its owner is a visitor who cannot sign in.",
                 ),
-                false => (Some(identity), "For the account as it is now, just after a sign-in."),
+                false => {
+                    self.as_of_now(identity, "For the account as it is now, just after a sign-in.")
+                        .await?
+                }
             }));
         }
         let latest = services
@@ -61,9 +65,28 @@ impl Console<'_> {
             .unwrap_or_default()
             .into_iter()
             .max_by_key(|(_, session)| session.created);
-        Ok(latest
-            .map(|(_, session)| (Some(session.identity), "For the claims in this user’s latest session."))
-            .ok_or("There is no such local user. Another provider’s user is known only from a session in a store, as <provider id>:<subject>."))
+        let Some((_, session)) = latest else {
+            return Ok(Err(
+                "There is no such local user. Another provider’s user is known only from a session in a store, as <provider id>:<subject>.",
+            ));
+        };
+        self.as_of_now(session.identity, "For the claims in this user’s latest session.")
+            .await
+            .map(Ok)
+    }
+
+    /// With the person's added groups, or as a visitor if they are blocked.
+    async fn as_of_now(
+        &self,
+        mut identity: Identity,
+        basis: Basis,
+    ) -> Result<(Option<Identity>, Basis), Fault> {
+        let overview = self.administration.overview_of_identity(&identity).await?;
+        if !overview.blocks.is_empty() {
+            return Ok((None, "This person is blocked, so they are a visitor who cannot sign in."));
+        }
+        overview.add_groups_to(&mut identity.groups);
+        Ok((Some(identity), basis))
     }
 
     fn decide(

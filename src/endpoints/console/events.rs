@@ -31,7 +31,7 @@ pub async fn list(console: Console<'_>) -> Result<Reply, Fault> {
         if user.contains(':') && !logins.contains_key(user) {
             logins.insert(
                 user.clone(),
-                console.account_of(user).await?.map(|account| account.login().to_owned()),
+                console.account_of(user).await?.map(|account| account.login()),
             );
         }
     }

@@ -9,14 +9,13 @@ pub mod users;
 
 use http::StatusCode;
 
-use super::gate::{lacking_for_rule, pass_or_step_up};
 use super::owner::is_recent;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
+use super::step_up::{StepUp, admitted_by, lacking, step_up_for_page};
 
 use crate::administration::{Actor, Administration, ChangeError};
 use crate::pages::Notice;
-use crate::policy::Assurance;
 use crate::request::{Fault, Reply, client_text, with_query};
 use crate::session::ActiveSession;
 
@@ -29,44 +28,47 @@ pub struct Console<'a> {
     administration: Administration<'a>,
 }
 
-/// `None` unless `console.allow` admits the session, as it is or after a step-up.
-fn lacking_for_console(
-    request: &EndpointRequest<'_>,
-    session: &ActiveSession,
-) -> Option<Assurance> {
-    lacking_for_rule(request, session, request.config().console.as_ref()?)
+pub enum Entry<'a> {
+    Open(Console<'a>),
+    /// The redirect to a sign-in that would help.
+    SignInFirst(Reply),
 }
 
-/// For a link on other pages.
+/// For a link on other pages. `None` unless `console.allow` admits the session, as it is or after a step-up.
 pub fn url_for(request: &EndpointRequest<'_>, session: &ActiveSession) -> Option<String> {
-    lacking_for_console(request, session).map(|_| request.link("console", &[]))
+    let admits = admitted_by(request, request.config().console.as_ref()?);
+    lacking(session.caller(request.services.clock.now()), admits)
+        .map(|_| request.link("console", &[]))
 }
 
 impl<'a> Console<'a> {
-    /// Passes if the caller may use the console, and for a change has signed in recently. The inner
-    /// error is the redirect to a sign-in that would help.
-    pub async fn open(request: &'a EndpointRequest<'a>) -> Result<Result<Self, Reply>, Fault> {
+    /// Passes if the caller may use the console, and for a change has signed in recently.
+    pub async fn open(request: &'a EndpointRequest<'a>) -> Result<Entry<'a>, Fault> {
         let (session, config) = (request.signed_in()?, request.config());
-        config.console.as_ref().ok_or_else(Fault::not_found)?;
+        let rule = config.console.as_ref().ok_or_else(Fault::not_found)?;
         let refusal = Fault::forbidden("Your account may not use the console.")
             .because("`console.allow` or `require` does not admit this user");
-        if let Err(sign_in_first) =
-            pass_or_step_up(request, lacking_for_console(request, session), refusal).await?
+        if let StepUp::Needed(sign_in_first) =
+            step_up_for_page(request, admitted_by(request, rule), refusal).await?
         {
-            return Ok(Err(sign_in_first));
+            return Ok(Entry::SignInFirst(sign_in_first));
         }
         if request.is_post() && !is_recent(request, session) {
             let user = request.params.get("user").filter(|user| user.len() < 500);
             let back = user.map_or(config.endpoint("console"), |user| {
                 with_query(&config.endpoint("console/user"), &[("user", user)])
             });
-            return Ok(Err(request.sign_in_again(&ReturnTo::own(&back, config))));
+            return Ok(Entry::SignInFirst(request.sign_in_again(&ReturnTo::own(&back, config))));
         }
         let actor = Actor::Console {
             user: session.user().into(),
             client: client_text(request.info.client),
         };
-        Ok(Ok(Self { request, session, administration: request.services.administration(actor) }))
+        Ok(Entry::Open(Self {
+            request,
+            session,
+            administration: request.services.administration(actor),
+        }))
     }
 
     /// How many entries earlier pages of a list have shown.

@@ -1,10 +1,10 @@
 //! Finding, inviting and changing users.
 
 use super::{Console, PAGE_SIZE};
-use crate::administration::{ChangeError, WithLink};
+use crate::administration::WithLink;
+use crate::email::Email;
 use crate::endpoints::request::EndpointRequest;
 use crate::humanize::time_ago;
-use crate::identity::Email;
 use crate::pages::console::{LinkMade, UserPage, UserRow, Users};
 use crate::people::accounts::{Account, plain_text};
 use crate::request::{Fault, Reply};
@@ -18,7 +18,7 @@ pub async fn list(console: Console<'_>) -> Result<Reply, Fault> {
             console.administration.invite(email, plain_text(request.param("name")), groups).await?;
         return console.show_link(invited);
     }
-    let Some(accounts) = console.administration.accounts else {
+    let Ok(accounts) = console.administration.accounts() else {
         return Ok(request.redirect(&request.link("console/sessions", &[])));
     };
     let query = request.param("q").trim();
@@ -28,7 +28,7 @@ pub async fn list(console: Console<'_>) -> Result<Reply, Fault> {
     let next = found
         .last()
         .filter(|_| has_more)
-        .map(|last| request.link("console", &[("q", query), ("after", last.login())]));
+        .map(|last| request.link("console", &[("q", query), ("after", &last.login())]));
     console.show(&Users {
         query,
         users: found.iter().map(|account| console.row(account)).collect(),
@@ -54,7 +54,10 @@ pub async fn one(console: Console<'_>) -> Result<Reply, Fault> {
     let sessions = request.services.sessions.list(Some(&user)).await?;
     let label = sessions.iter().flatten().last().map(|(_, session)| session.identity.label());
     let grants = crate::endpoints::tokens::rows_of(request, &user).await?;
+    let overview = console.administration.overview_of(&user).await?;
     console.show(&UserPage {
+        is_blocked: !overview.blocks.is_empty(),
+        added_groups: overview.added_groups.iter().map(ToString::to_string).collect(),
         grants,
         account: account.as_ref().map(|account| console.row(account)),
         sessions: sessions.map(|listed| {
@@ -73,17 +76,15 @@ pub async fn one(console: Console<'_>) -> Result<Reply, Fault> {
 
 impl Console<'_> {
     pub(super) async fn account_of(&self, user: &str) -> Result<Option<Account>, Fault> {
-        match self.administration.find(user).await {
-            Ok(account) => Ok(Some(account)),
-            Err(ChangeError::Refused(_)) => Ok(None),
-            Err(error) => Err(error.into()),
-        }
+        Ok(self.administration.find_account(user).await?)
     }
 
     async fn change(&self, user: &str, account: Option<Account>) -> Result<Reply, Fault> {
         let (request, administration) = (self.request, &self.administration);
         match (request.param("action"), &account) {
-            ("end_sessions", _) => drop(administration.end_sessions_of(user).await?),
+            ("end_sessions", _) => {
+                administration.end_sessions_of(user).await?;
+            }
             ("", _) if request.has_param("end") => {
                 let own = request.services.sessions.list(Some(user)).await?.unwrap_or_default();
                 if let Some((key, _)) = own.iter().find(|(key, _)| key == request.param("end")) {
@@ -128,7 +129,7 @@ impl Console<'_> {
         let Some(link) = link else { return Ok(self.done(&user)) };
         let is_mailed = self.administration.notifications.can_reach(&account);
         self.show(&LinkMade {
-            login: account.login(),
+            login: &account.login(),
             link: link.expose(),
             is_mailed,
             back: self.user_url(&user),
@@ -139,8 +140,8 @@ impl Console<'_> {
         let now = self.request.services.clock.now();
         UserRow {
             url: self.user_url(&self.administration.user(account)),
-            login: account.login().into(),
-            email: account.email.as_ref().map(|email| email.as_str().into()),
+            login: account.login(),
+            email: account.email.as_ref().map(Email::to_string),
             name: account.name.clone(),
             groups: account.groups.clone(),
             factors: account.factors(),

@@ -9,8 +9,8 @@ use url::Url;
 
 use crate::admission::Restrictions;
 use crate::config::Resource;
-use crate::endpoints::gate::{lacking, pass_to_make_grant};
 use crate::endpoints::request::EndpointRequest;
+use crate::endpoints::step_up::{StepUp, step_up_to_make_grant};
 use crate::endpoints::tokens;
 use crate::grants::authorization_server::{Client, is_local};
 use crate::grants::{CodeBinding, Kind, NewGrant};
@@ -71,8 +71,7 @@ async fn ask(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     let refusal = Fault::forbidden(format!(
         "Your account has no access to {resource}, so no app can be given any."
     ));
-    let lacking = lacking(request, session, admits);
-    if let Err(sign_in_first) = pass_to_make_grant(request, lacking, refusal).await? {
+    if let StepUp::Needed(sign_in_first) = step_up_to_make_grant(request, admits, refusal).await? {
         return Ok(sign_in_first);
     }
 

@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::admission::Restrictions;
 use crate::attempt_limits::{AuthnError, Limit};
 use crate::endpoints::request::EndpointRequest;
+use crate::endpoints::step_up::StepUp;
 use crate::endpoints::tokens;
 use crate::grants::authorization_server::{CLI_CLIENT_ID, POLL_INTERVAL, UserCode};
 use crate::grants::{CodeBinding, Kind, NewGrant};
@@ -54,7 +55,7 @@ pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     if request.is_post() {
         return answer(request).await;
     }
-    if let Err(sign_in_first) = tokens::pass_for_tokens(request).await? {
+    if let StepUp::Needed(sign_in_first) = tokens::step_up_for_tokens(request).await? {
         return Ok(sign_in_first);
     }
     let Some(typed) = request.params.get("user_code") else {

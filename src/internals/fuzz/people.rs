@@ -10,8 +10,8 @@ use serde_json::Value;
 use super::header_lines;
 use crate::clock::Time;
 use crate::config::{Config, LdapConfig};
+use crate::email::Email;
 use crate::endpoints::ReturnTo;
-use crate::identity::Email;
 use crate::internals::{CookieSessions, decider};
 use crate::people::accounts::plain_text;
 use crate::request::{Params, Peer, RequestInfo, Scheme, with_query};
@@ -102,8 +102,11 @@ pub fn form(text: &str) {
         assert!(HeaderValue::from_bytes(name.as_bytes()).is_ok());
     }
     if let Some(email) = Email::typed(text) {
-        assert!(email.as_str().bytes().all(|byte| byte.is_ascii_graphic()));
-        assert_eq!(Email::typed(email.as_str()).as_ref().map(Email::as_str), Some(email.as_str()));
+        assert!(email.to_string().bytes().all(|byte| byte.is_ascii_graphic()));
+        assert_eq!(
+            Email::typed(&email.to_string()).map(|again| again.to_string()),
+            Some(email.to_string())
+        );
     }
 }
 

@@ -1,13 +1,13 @@
-//! A local user.
+//! A local user, or the second factors of a directory's user.
 
 use serde::{Deserialize, Serialize};
 
 use super::passkey::Passkey;
-use super::setup_link::SetupLink;
 use super::totp::Totp;
 use crate::claims::standard_claims;
 use crate::clock::Time;
-use crate::identity::{Email, Identity};
+use crate::email::Email;
+use crate::identity::Identity;
 use crate::secret::{Secret, hex, random};
 
 #[derive(Clone, Default)]
@@ -27,6 +27,18 @@ pub struct Account {
     pub setup_link: Option<SetupLink>,
     pub created: Time,
     pub last_sign_in: Option<Time>,
+    /// For a directory's user, the id of their entry. Such an account holds only second factors, and
+    /// its `username` is the name under which the entry is found.
+    pub directory_subject: Option<String>,
+}
+
+/// The link with which the user chooses a way to sign in. It is a stored format.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SetupLink {
+    pub(super) hash: String,
+    pub(super) until: Time,
+    /// Choosing a way to sign in raises the account's epoch, which uses the link up.
+    pub(super) epoch: i64,
 }
 
 /// Binds a session or a cookie to an account as it was at one epoch. It is part of their stored formats.
@@ -47,12 +59,12 @@ impl Account {
     pub fn binding(&self) -> AccountBinding {
         AccountBinding { id: self.id.clone(), epoch: self.epoch }
     }
+
     pub fn new(now: Time) -> Self {
         Self { id: hex(&random::<16>()), created: now, ..Self::default() }
     }
 
     pub fn identity(&self, provider: &str) -> Identity {
-        let email = self.email.as_ref().map(Email::as_str);
         Identity {
             provider: provider.into(),
             subject: self.id.clone(),
@@ -62,7 +74,7 @@ impl Account {
             groups: self.groups.clone(),
             claims: standard_claims(
                 &self.id,
-                email,
+                self.email.as_ref(),
                 self.name.as_deref(),
                 self.username.as_deref(),
             ),
@@ -71,8 +83,13 @@ impl Account {
     }
 
     /// What its user types to sign in.
-    pub fn login(&self) -> &str {
-        self.email.as_ref().map(Email::as_str).or(self.username.as_deref()).unwrap_or(&self.id)
+    pub fn login(&self) -> String {
+        let email = self.email.as_ref().map(Email::to_string);
+        email.or(self.username.clone()).unwrap_or_else(|| self.id.clone())
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.directory_subject.is_none()
     }
 
     /// `None` without an authenticator app.
@@ -87,7 +104,7 @@ impl Account {
 
     /// Whether it can be entered without a mail or a linked identity.
     pub fn has_way_in(&self) -> bool {
-        self.password_hash.is_some() || !self.passkeys.is_empty()
+        self.password_hash.is_some() || !self.passkeys.is_empty() || !self.is_local()
     }
 
     /// Whether nobody has taken it up yet, as after an invitation that is not answered.
@@ -124,7 +141,7 @@ impl Account {
 
 /// An address or user name as it is stored, if the text can be one.
 pub fn login_name(text: &str) -> Option<String> {
-    Email::typed(text).map(|email| email.as_str().into()).or_else(|| username(text))
+    Email::typed(text).map(|email| email.key()).or_else(|| username(text))
 }
 
 /// It has no `@`, so that it cannot be taken for another account's address.

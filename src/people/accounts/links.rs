@@ -2,52 +2,115 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Account, AccountBinding, Accounts};
+use super::{Account, AccountBinding, Accounts, PEOPLE_VERSION};
+use crate::people::person::Person;
 use crate::store::{Statement, StoreError};
+
+/// The links of an account, or the link of an identity, each with its issuer if that is known.
+const LINKS: &str = "SELECT l.provider, l.subject, l.account, l.label, COALESCE(i.issuer, f.issuer) AS issuer \
+    FROM doorward_links l \
+    LEFT JOIN doorward_link_issuers i ON i.provider = l.provider AND i.subject = l.subject \
+    LEFT JOIN doorward_first_issuers f ON f.provider = l.provider \
+    WHERE l.account = $1 OR l.provider = $2 AND l.subject = $3";
 
 #[derive(Serialize, Deserialize)]
 pub struct Link {
-    pub provider: String,
-    pub subject: String,
+    #[serde(flatten)]
+    pub identity: Person,
     /// What the person would recognise it by.
     pub label: String,
 }
 
 impl Accounts {
-    pub async fn by_link(
-        &self,
-        provider: &str,
-        subject: &str,
-    ) -> Result<Option<Account>, StoreError> {
-        const FIND: &str = "SELECT a.* FROM doorward_accounts a JOIN doorward_links l ON l.account = a.id WHERE l.provider = $1 AND l.subject = $2";
-        self.one(Statement::new(FIND).text(provider).text(subject)).await
+    /// Notes the issuer that a provider has in the config. The first one that the database learns of
+    /// is the issuer of the links from before links recorded theirs.
+    pub fn note_issuer(&self, provider: &str, issuer: &str) {
+        self.unsaved_issuers.lock().entry(provider.into()).or_insert_with(|| issuer.into());
     }
 
+    pub async fn save_issuers(&self) -> Result<(), StoreError> {
+        const SAVE: &str = "INSERT INTO doorward_first_issuers (provider, issuer) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        let unsaved = self.unsaved_issuers.lock().clone();
+        for (provider, issuer) in unsaved {
+            self.changes(Statement::new(SAVE).text(&*provider).text(&*issuer)).await?;
+            self.unsaved_issuers.lock().remove(&provider);
+        }
+        Ok(())
+    }
+
+    /// The same subject at another issuer is someone else, and finds no account.
+    pub async fn by_link(&self, identity: &Person) -> Result<Option<Account>, StoreError> {
+        let found = self.find_links("", identity).await?;
+        match found.iter().find(|(_, link)| link.identity == *identity) {
+            Some((account, _)) => self.by_id(account).await,
+            None => Ok(None),
+        }
+    }
+
+    /// With those at an issuer that their provider no longer has.
     pub async fn links(&self, account: &str) -> Result<Vec<Link>, StoreError> {
-        let rows = self
-            .rows(Statement::new("SELECT * FROM doorward_links WHERE account = $1").text(account))
-            .await?;
-        rows.iter()
-            .map(|row| {
-                Ok(Link {
-                    provider: row.text("provider")?,
-                    subject: row.text("subject")?,
-                    label: row.text("label")?,
-                })
-            })
-            .collect()
+        let found = self.find_links(account, &Person::default()).await?;
+        Ok(found.into_iter().map(|(_, link)| link).collect())
     }
 
     /// Says whether the link was made. It is not if the identity is linked already, the account has
-    /// one at that provider, or `account` is no longer current, as after a reset.
+    /// one at that provider, or `account` is no longer current, as after a reset. A link at an
+    /// earlier issuer of the provider does not stand in the way, and is deleted.
     pub async fn link(&self, account: &AccountBinding, link: &Link) -> Result<bool, StoreError> {
-        const INSERT: &str = "INSERT INTO doorward_links SELECT $1, $2, id, $3 FROM doorward_accounts \
-            WHERE id = $4 AND epoch = $5 ON CONFLICT DO NOTHING";
-        let insert = Statement::new(INSERT)
-            .text(link.provider.as_str())
-            .text(link.subject.as_str())
-            .text(link.label.as_str());
-        self.changes(insert.text(account.id.as_str()).integer(account.epoch)).await
+        const DELETE: &str =
+            "DELETE FROM doorward_links WHERE provider = $1 AND subject = $2 AND account = $3";
+        const INSERT: &str = "INSERT INTO doorward_links (provider, subject, account, label) \
+            SELECT $1, $2, id, $3 FROM doorward_accounts WHERE id = $4 AND epoch = $5 ON CONFLICT DO NOTHING";
+        const INSERT_ISSUER: &str =
+            "INSERT INTO doorward_link_issuers (provider, subject, issuer) VALUES ($1, $2, $3)";
+        let new = &link.identity;
+        let about = |sql, person: &Person| {
+            Statement::new(sql).text(&*person.provider).text(&*person.subject)
+        };
+        let mut outdated = self.find_links(&account.id, new).await?;
+        outdated.retain(|(_, old)| {
+            old.identity.provider == new.provider && old.identity.issuer != new.issuer
+        });
+        let steps = async {
+            let mut transaction = self.database.begin().await?;
+            for (owner, old) in &outdated {
+                transaction.execute(about(DELETE, &old.identity).text(&**owner)).await?;
+            }
+            let insert =
+                about(INSERT, new).text(&*link.label).text(&*account.id).integer(account.epoch);
+            if transaction.execute(insert).await? == 0 {
+                return Ok(false);
+            }
+            transaction.execute(about(INSERT_ISSUER, new).text(&*new.issuer)).await?;
+            transaction.commit().await?;
+            Ok(true)
+        };
+        self.database.call(steps).await
+    }
+
+    /// Each with the id of its account.
+    async fn find_links(
+        &self,
+        account: &str,
+        identity: &Person,
+    ) -> Result<Vec<(String, Link)>, StoreError> {
+        self.save_issuers().await?;
+        let query = Statement::new(LINKS)
+            .since_version(PEOPLE_VERSION)
+            .text(account)
+            .text(&*identity.provider)
+            .text(&*identity.subject);
+        let mut found = Vec::new();
+        for row in self.rows(query).await? {
+            let identity = Person {
+                provider: row.text("provider")?,
+                // Unknown only for a provider that is not in the config.
+                issuer: row.optional_text("issuer")?.unwrap_or_default(),
+                subject: row.text("subject")?,
+            };
+            found.push((row.text("account")?, Link { identity, label: row.text("label")? }));
+        }
+        Ok(found)
     }
 }
 
@@ -62,11 +125,18 @@ mod tests {
     async fn a_binding_from_before_the_last_change_neither_unlinks_nor_links() {
         let (folder, clock) = (tempfile::tempdir().unwrap(), Clock::default());
         let account = Account::new(clock.now());
-        let accounts = Accounts::new(DatabaseConfig::Sqlite(folder.path().join("a.db")), clock);
+        let accounts = Accounts::new(
+            DatabaseConfig::Sqlite(folder.path().join("a.db")),
+            crate::store::Access::ReadWrite,
+            clock,
+        );
         accounts.add(std::slice::from_ref(&account)).await.unwrap().unwrap();
         let link = |provider: &str| Link {
-            provider: provider.into(),
-            subject: "ana".into(),
+            identity: Person {
+                provider: provider.into(),
+                issuer: "i".into(),
+                subject: "ana".into(),
+            },
             label: "Ana".into(),
         };
         let count = async || accounts.links(&account.id).await.unwrap().len();
@@ -74,10 +144,10 @@ mod tests {
 
         let stale = account.binding();
         assert!(accounts.link(&stale, &link("corp")).await.unwrap());
-        let current = accounts.update_if_current(&stale, raise).await.unwrap().unwrap().binding();
+        let current = accounts.update_if_current(&stale, raise).await.unwrap().unwrap();
         assert!(!accounts.link(&stale, &link("other")).await.unwrap());
         for unlink in [Unlink::All, Unlink::Provider("corp")] {
-            assert!(accounts.update_and_unlink(&stale, unlink, raise).await.unwrap().is_none());
+            assert!(accounts.update_and_unlink(&account, unlink, raise).await.unwrap().is_none());
         }
         assert_eq!(count().await, 1);
         assert!(accounts.update_and_unlink(&current, Unlink::All, raise).await.unwrap().is_some());

@@ -1,119 +1,93 @@
-//! Local users, their credentials, and the outside identities that are linked to them.
+//! The accounts database, and the credentials in it: local users with their linked identities, and
+//! the second factors of a directory's users.
 
 mod account;
+mod directory;
 mod import;
 mod links;
 mod passkey;
 pub mod passwords;
+mod recent;
 mod rows;
 mod setup_link;
 mod totp;
 mod totp_keys;
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
+use parking_lot::Mutex;
 
-use crate::clock::{Clock, Time};
+use crate::clock::Clock;
 use crate::config::DatabaseConfig;
-use crate::identity::Email;
-use crate::store::{CircuitBreaker, Database, Schema, StoreError};
+use crate::store::{Access, CircuitBreaker, Database, Row, Schema, Statement, StoreError};
 pub use account::{Account, AccountBinding, login_name, plain_text, username};
 pub use import::{Import, Imported, read_import};
 pub use links::Link;
 pub use passkey::Passkey;
-pub use rows::Unlink;
+use recent::Snapshots;
+pub use recent::{Lookup, Recent};
+pub use rows::{Unlink, escape_like};
 pub use setup_link::SETUP_LINK_LIFETIME;
 pub use totp::Totp;
 pub use totp_keys::TotpKeys;
 
 static SCHEMA: Schema = Schema {
     name: "accounts",
-    steps: &[include_str!("migrations/accounts-1.sql"), include_str!("migrations/accounts-2.sql")],
+    steps: &[
+        include_str!("migrations/accounts-1.sql"),
+        include_str!("migrations/accounts-2.sql"),
+        include_str!("migrations/accounts-3.sql"),
+    ],
+    readable_since: 2,
 };
 
-/// How long a replica goes by what it last read, and so how long a change takes to reach a session.
-const FRESH_MS: u64 = 1000;
+/// The version of the schema that added the tables about people of other providers.
+pub(super) const PEOPLE_VERSION: usize = 3;
 
 pub struct Accounts {
-    database: CircuitBreaker<Database>,
+    pub(super) database: CircuitBreaker<Database>,
     clock: Clock,
-    snapshots: Cache<String, Arc<tokio::sync::Mutex<Option<Snapshot>>>>,
+    snapshots: Snapshots,
+    /// Counts the changes that this process knows of, so that what it has worked out is dropped.
+    changes_seen: AtomicU64,
+    /// By provider.
+    unsaved_issuers: Mutex<HashMap<String, String>>,
 }
-
-/// When the account was read, and the result. A failure is cached too, so that requests do not queue for a database that is down.
-type Snapshot = (Time, Result<Option<Arc<Account>>, StoreError>);
 
 impl Accounts {
     /// Connects when it is first used.
-    pub fn new(config: DatabaseConfig, clock: Clock) -> Self {
-        Self::on(Database::new(config.clone(), &SCHEMA), &config, clock)
-    }
-
-    /// Leaves the tables of an earlier release as they are, and then cannot read them.
-    pub fn to_inspect(config: &DatabaseConfig) -> Self {
-        Self::on(Database::new(config.clone(), &SCHEMA).without_upgrade(), config, Clock::default())
-    }
-
-    fn on(database: Database, config: &DatabaseConfig, clock: Clock) -> Self {
-        let snapshots =
-            Cache::builder().max_capacity(20_000).eviction_policy(EvictionPolicy::lru());
+    pub fn new(config: DatabaseConfig, access: Access, clock: Clock) -> Self {
+        let system = config.system_name();
+        let database = Database::new(config, &SCHEMA, access);
         Self {
-            database: CircuitBreaker::new(database, config.system_name(), |database| {
-                Box::pin(database.ping())
-            }),
+            database: CircuitBreaker::new(database, system, |database| Box::pin(database.ping())),
             clock,
-            snapshots: snapshots.build(),
+            snapshots: Snapshots::default(),
+            changes_seen: AtomicU64::new(0),
+            unsaved_issuers: Mutex::default(),
         }
     }
 
-    /// The account with an id or a mailbox, as it was at most a second ago.
-    /// Requests that come together share one read.
-    pub async fn recent(&self, id: &str) -> Result<Option<Arc<Account>>, StoreError> {
-        let slot = self.snapshots.get_with_by_ref(id, Arc::default);
-        let mut slot = slot.lock().await;
-        let now = self.clock.now();
-        if let Some((_, outcome)) = slot.as_ref().filter(|(at, _)| at.0.abs_diff(now.0) < FRESH_MS)
-        {
-            return outcome.clone();
-        }
-        let read = async {
-            match Email::parse(id) {
-                Some(email) => self.by_mailbox(&email).await,
-                None => self.by_id(id).await,
-            }
-        };
-        let outcome = Box::pin(read).await.map(|account| account.map(Arc::new));
-        *slot = Some((if outcome.is_ok() { now } else { self.clock.now() }, outcome.clone()));
-        outcome
+    /// Whether the database answers. It may be one that `doorward run` has yet to create or migrate.
+    pub async fn probe(&self) -> Result<(), StoreError> {
+        self.database.call(self.database.ping()).await
     }
 
-    /// The account as it was at most a second ago. `None` if it is gone, disabled, or has ended
-    /// the sessions of that epoch.
-    pub async fn bound_to(
-        &self,
-        binding: &AccountBinding,
-    ) -> Result<Option<Arc<Account>>, StoreError> {
-        let mut account = self.recent(&binding.id).await?;
-        if account.as_ref().is_some_and(|account| account.epoch < binding.epoch) {
-            // Another replica made the binding after this one last read the account.
-            self.forget(&binding.id);
-            account = self.recent(&binding.id).await?;
-        }
-        Ok(account.filter(|account| binding.is_current(account)))
+    pub(super) fn changes_seen(&self) -> u64 {
+        self.changes_seen.load(Ordering::Acquire)
     }
 
-    /// Makes the next [`Self::recent`] ask the database.
-    pub fn forget(&self, id: &str) {
-        self.snapshots.invalidate(id);
+    pub(super) fn note_change(&self) {
+        self.changes_seen.fetch_add(1, Ordering::Release);
     }
 
-    pub async fn ping(&self) -> Result<(), StoreError> {
-        match self.recent("").await {
-            // The database has answered, and `doorward run` will migrate it.
-            Err(_) if self.database.is_outdated() => Ok(()),
-            outcome => outcome.map(drop),
-        }
+    pub(super) async fn rows(&self, query: Statement) -> Result<Vec<Row>, StoreError> {
+        self.database.call(self.database.rows(query)).await
+    }
+
+    /// Says whether the statement changed a row.
+    pub(super) async fn changes(&self, query: Statement) -> Result<bool, StoreError> {
+        Ok(self.database.call(self.database.execute(query)).await? > 0)
     }
 }

@@ -2,23 +2,13 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
+use super::account::SetupLink;
 use super::{Account, Accounts};
 use crate::clock::Time;
 use crate::secret::{Secret, digest, same};
 use crate::store::StoreError;
 
 pub const SETUP_LINK_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
-
-/// A stored format.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct SetupLink {
-    hash: String,
-    until: Time,
-    /// Choosing a way to sign in raises the account's epoch, which uses the link up.
-    epoch: i64,
-}
 
 impl Account {
     /// Replaces any earlier link. `random` must not be guessable.
@@ -28,6 +18,11 @@ impl Account {
             until: now + SETUP_LINK_LIFETIME,
             epoch: self.epoch,
         });
+    }
+
+    /// Changes whenever a new link is made.
+    pub fn setup_link_stamp(&self) -> Option<String> {
+        self.setup_link.as_ref().map(|link| digest(&link.hash))
     }
 
     pub fn setup_token(&self, random: &str) -> Secret {

@@ -2,11 +2,12 @@
 //!
 //! A sealed key stands in the place of the plain one. It has dots, which base32 never has.
 
+use super::rows::select_accounts;
 use super::{Account, Accounts, Totp};
 use crate::clock::Time;
 use crate::seal::Sealer;
 use crate::secret::Secret;
-use crate::store::{Statement, StoreError};
+use crate::store::StoreError;
 
 /// Without secrets, keys stay as they are.
 pub struct TotpKeys(Option<Sealer>);
@@ -52,15 +53,20 @@ impl TotpKeys {
 impl Accounts {
     /// Seals every TOTP key with the first secret.
     pub async fn reseal(&self, keys: &TotpKeys) -> Result<Resealed, StoreError> {
-        const NEXT: &str = "SELECT * FROM doorward_accounts WHERE totp IS NOT NULL AND id > $1 ORDER BY id LIMIT 500";
         let reseal = |account: &mut Account| {
             let totp = account.totp.as_mut()?;
             totp.secret = keys.seal(&keys.open(totp, &account.id)?, &account.id);
             Some(())
         };
-        let (mut after, mut count) = (String::new(), Resealed::default());
+        let mut count = Resealed::default();
+        let mut after = String::new();
         loop {
-            let accounts = self.many(Statement::new(NEXT).text(after.as_str())).await?;
+            let next = select_accounts!("WHERE totp IS NOT NULL AND id > $1 ORDER BY id LIMIT 500");
+            let mut accounts = self.many(next.text(&*after)).await?;
+            accounts.extend(self.directory_accounts_with_totp(&after).await?);
+            // Beyond the first 500 of both tables together, one of them may have ids that were not read.
+            accounts.sort_by(|a, b| a.id.cmp(&b.id));
+            accounts.truncate(500);
             let Some(last) = accounts.last() else { return Ok(count) };
             after = last.id.clone();
             for account in &accounts {

@@ -9,16 +9,18 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::cache::SessionCache;
+use super::stored::StoredSessions;
 use super::{Backend, Lookup, SaveError};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::seal::Sealer;
 use crate::secret::Secret;
 use crate::session::cookies::Cookies;
-use crate::session::opened::{Backing, InCookie, OpenedSession};
+use crate::session::method::SignInMethods;
+use crate::session::opened::{Backing, InCookie, OpenedSession, key_of};
 use crate::session::record::Session;
 use crate::session::revocations::RevocationList;
-use crate::store::{Store, StoreError};
+use crate::store::StoreError;
 
 /// How long the previous cookie works after the browser first sends a refreshed one.
 const GRACE: Duration = Duration::from_secs(30);
@@ -28,6 +30,7 @@ const LONGEST_ACTIVITY_STEP: Duration = Duration::from_secs(3600);
 
 pub struct CookieBackend {
     config: Arc<Config>,
+    methods: Arc<SignInMethods>,
     cookie_name: String,
     sealer: Sealer,
     cache: SessionCache,
@@ -52,7 +55,7 @@ pub struct CookieMemory {
 struct Refreshed {
     session: Session,
     size: usize,
-    /// For each generation of the cookie, when the browser first sent it. Oldest first.
+    /// For the cookie after each number of refreshes, when the browser first sent it. Oldest first.
     first_sent: Mutex<Vec<(u32, Time)>>,
 }
 
@@ -78,31 +81,33 @@ impl Default for CookieMemory {
 }
 
 impl Refreshed {
-    fn note_sent(&self, generation: u32, now: Time) {
+    fn note_sent(&self, refresh_count: u32, now: Time) {
         let mut first_sent = self.first_sent.lock();
-        if first_sent.last().is_none_or(|last| last.0 < generation) {
+        if first_sent.last().is_none_or(|last| last.0 < refresh_count) {
             // Of the entries whose grace is over, only the newest is needed: it supersedes every
             // cookie that the older ones do.
             let over = first_sent.iter().filter(|(_, at)| now >= *at + GRACE).count();
             first_sent.drain(..over.saturating_sub(1));
-            first_sent.push((generation, now));
+            first_sent.push((refresh_count, now));
         }
     }
 
-    fn supersedes(&self, generation: u32, now: Time) -> bool {
-        self.first_sent.lock().iter().any(|&(newer, at)| newer > generation && now >= at + GRACE)
+    fn supersedes(&self, refresh_count: u32, now: Time) -> bool {
+        self.first_sent.lock().iter().any(|&(newer, at)| newer > refresh_count && now >= at + GRACE)
     }
 }
 
 impl CookieBackend {
     pub fn new(
-        config: Arc<Config>,
+        methods: Arc<SignInMethods>,
         cookie_name: &str,
         memory: CookieMemory,
         revocations: Arc<RevocationList>,
         clock: Clock,
     ) -> Self {
+        let config = methods.config.clone();
         Self {
+            methods,
             sealer: Sealer::new(&config.session.secrets, "session cookie"),
             cookie_name: cookie_name.into(),
             cache: SessionCache::default(),
@@ -121,8 +126,8 @@ impl CookieBackend {
         };
         let (ticket, session) = unsealed.value;
         Some(OpenedSession::new(
-            &self.config,
-            ticket,
+            &self.methods,
+            (key_of(&ticket), ticket),
             session,
             value.len(),
             Backing::Cookie(backing),
@@ -138,7 +143,7 @@ impl CookieBackend {
     /// The result of a refresh that is newer than `opened`.
     fn refreshed_since(&self, opened: &OpenedSession) -> Option<Arc<Refreshed>> {
         let refreshed = self.memory.refreshed.get(&opened.key)?;
-        (refreshed.session.generation() > opened.record.generation()).then_some(refreshed)
+        (refreshed.session.refresh_count() > opened.record.refresh_count()).then_some(refreshed)
     }
 
     fn activity_step_has_passed(&self, opened: &OpenedSession, now: Time) -> bool {
@@ -152,16 +157,12 @@ impl Backend for CookieBackend {
         &self.cache
     }
 
-    fn store(&self) -> Option<&dyn Store> {
+    fn stored(&self) -> Option<&StoredSessions> {
         None
     }
 
     fn cookie_value(&self, ticket: &Secret, session: &Session) -> String {
         self.sealer.seal(&self.cookie_name, &(ticket, session), session.expires)
-    }
-
-    async fn insert(&self, _: &str, _: &Session) -> Result<(), StoreError> {
-        Ok(())
     }
 
     async fn open(&self, value: &str, now: Time) -> Lookup {
@@ -170,7 +171,7 @@ impl Backend for CookieBackend {
         }
         let Some(opened) = self.decrypt(value, now) else { return Ok(None) };
         if let Some(refreshed) = self.memory.refreshed.get(&opened.key) {
-            refreshed.note_sent(opened.record.generation(), now);
+            refreshed.note_sent(opened.record.refresh_count(), now);
         }
         self.cache.offer(value, &opened);
         Ok(Some(opened))
@@ -181,7 +182,7 @@ impl Backend for CookieBackend {
         opened.refresh_is_due(now)
             && self
                 .refreshed_since(opened)
-                .is_some_and(|newer| newer.supersedes(opened.record.generation(), now))
+                .is_some_and(|newer| newer.supersedes(opened.record.refresh_count(), now))
     }
 
     fn is_latest(&self, opened: &OpenedSession, now: Time) -> bool {
@@ -205,8 +206,8 @@ impl Backend for CookieBackend {
             }
             None => (opened.record.clone(), opened.size),
         };
-        let ticket = opened.ticket.clone();
-        Ok(Some(OpenedSession::new(&self.config, ticket, session, size, Backing::Cookie(backing))))
+        let names = (opened.key.clone(), opened.ticket.clone());
+        Ok(Some(OpenedSession::new(&self.methods, names, session, size, Backing::Cookie(backing))))
     }
 
     async fn latest_uncached(&self, opened: &OpenedSession) -> Lookup {
@@ -279,9 +280,5 @@ impl Backend for CookieBackend {
         let now = self.clock.now();
         self.revocations.add_scope(scope.into(), spare, now + self.config.session.lifetime, now);
         Ok(0)
-    }
-
-    async fn list(&self, _: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError> {
-        Ok(None)
     }
 }

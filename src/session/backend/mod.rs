@@ -2,8 +2,9 @@
 
 mod cache;
 mod cookie;
-mod records;
 mod store;
+mod stored;
+mod successors;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +15,11 @@ use super::opened::OpenedSession;
 use super::record::Session;
 use crate::clock::Time;
 use crate::secret::Secret;
-use crate::store::{Store, StoreError};
+use crate::store::StoreError;
 use cache::SessionCache;
 pub use cookie::{CookieBackend, CookieMemory};
 pub use store::{StoreBackend, ticket_in};
+pub use stored::{SessionPage, StoredSessions};
 
 /// `None` if there is no such session.
 pub type Lookup = Result<Option<Arc<OpenedSession>>, StoreError>;
@@ -32,12 +34,11 @@ pub enum SaveError {
 pub trait Backend: Send + Sync {
     fn cache(&self) -> &SessionCache;
 
-    fn store(&self) -> Option<&dyn Store>;
+    /// `None` if sessions live in their cookies.
+    fn stored(&self) -> Option<&StoredSessions>;
 
     /// The value of the session cookie.
     fn cookie_value(&self, ticket: &Secret, session: &Session) -> String;
-
-    async fn insert(&self, key: &str, session: &Session) -> Result<(), StoreError>;
 
     /// The session that a cookie's value leads to, perhaps from the cache.
     async fn open(&self, value: &str, now: Time) -> Lookup;
@@ -75,7 +76,7 @@ pub trait Backend: Send + Sync {
         refreshed: Session,
     ) -> Result<(), SaveError>;
 
-    /// Ends a session once `delay` has passed.
+    /// Ends a session once `delay` has passed. A delay is for one that a new sign-in has replaced.
     async fn end(&self, opened: &OpenedSession, delay: Duration) -> Result<(), StoreError>;
 
     /// Says whether the store had the session.
@@ -85,14 +86,4 @@ pub trait Backend: Send + Sync {
     async fn should_end_unverified(&self, scope: &str) -> Result<bool, StoreError>;
 
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError>;
-
-    async fn page(
-        &self,
-        _skip: usize,
-        _count: usize,
-    ) -> Result<Option<super::SessionPage>, StoreError> {
-        Ok(None)
-    }
-
-    async fn list(&self, user: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError>;
 }

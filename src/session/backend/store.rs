@@ -1,5 +1,6 @@
 //! Sessions that live in a store, with only a random ticket in the cookie.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -9,16 +10,17 @@ use tokio::time::{Instant, sleep};
 
 use super::cache::SessionCache;
 use super::cookie::CookieBackend;
-use super::records::Records;
+use super::stored::StoredSessions;
 use super::{Backend, Lookup, SaveError};
 use crate::clock::{Clock, Time};
 use crate::config::Config;
-use crate::secret::{Secret, digest};
+use crate::secret::Secret;
 use crate::session::host_cookie::{HostCookies, is_host_cookie};
-use crate::session::opened::{Backing, InStore, OpenedSession, key_of};
+use crate::session::method::SignInMethods;
+use crate::session::opened::{Backing, HostCookie, InStore, OpenedSession, key_of};
 use crate::session::record::Session;
 use crate::session::revocations::RevocationList;
-use crate::store::{Store, StoreError};
+use crate::store::{Store, StoreError, Stored};
 
 /// Marks a cookie's value as a ticket, in format 1.
 const TICKET: &str = "t1.";
@@ -33,7 +35,8 @@ const RETRY_SAVE_FOR: Duration = Duration::from_secs(60);
 
 pub struct StoreBackend {
     config: Arc<Config>,
-    records: Records,
+    methods: Arc<SignInMethods>,
+    stored: StoredSessions,
     /// Opens the cookies from before the move to a store.
     former: CookieBackend,
     host_cookies: HostCookies,
@@ -46,70 +49,92 @@ pub fn ticket_in(value: &str) -> Option<Secret> {
     value.strip_prefix(TICKET).filter(|ticket| ticket.len() == TICKET_LENGTH).map(Secret::new)
 }
 
-fn in_store(opened: &OpenedSession) -> Option<&InStore> {
-    match &opened.backing {
-        Backing::Store(backing) => Some(backing),
-        Backing::Cookie(_) => None,
-    }
-}
-
 impl StoreBackend {
     pub fn new(
-        config: Arc<Config>,
+        methods: Arc<SignInMethods>,
         store: Arc<dyn Store>,
         former: CookieBackend,
         revocations: Arc<RevocationList>,
         clock: Clock,
     ) -> Self {
-        let records = Records::new(config.clone(), store, revocations, clock.clone());
+        let config = methods.config.clone();
         Self {
+            stored: StoredSessions::new(config.clone(), store, revocations, clock.clone()),
             host_cookies: HostCookies::new(&config.session.secrets),
-            config,
-            records,
-            former,
             cache: SessionCache::default(),
+            config,
+            methods,
+            former,
             clock,
         }
     }
 
     /// Reads a session and caches it under the value of its cookie. If the record is unchanged,
     /// the cached session stays, and with it the headers that were made for it.
-    async fn read(&self, cookie: &str, ticket: &Secret) -> Lookup {
-        let (key, now) = (key_of(ticket), self.clock.now());
-        let only_on = match self.host_cookies.open(cookie, now) {
-            Some(own) => Some(own.host),
-            // The secret that sealed it is gone.
-            None if is_host_cookie(cookie) => return Ok(None),
-            None => None,
+    async fn read(&self, cookie: &str, ticket: &Secret, host_cookie: Option<HostCookie>) -> Lookup {
+        let now = self.clock.now();
+        let cached = self.cache.get(cookie);
+        let if_unchanged = |version: &str| {
+            let cached = cached.as_ref()?;
+            let backing = cached.in_store().filter(|backing| backing.version == version)?;
+            backing.read_at.store(now.0, Relaxed);
+            Some(cached.clone())
         };
-        let sealed = self.records.read_sealed(&key).await?.unwrap_or_default();
-        let version = digest(&sealed);
-        if let Some(cached) = self.cache.get(cookie)
-            && let Some(backing) = in_store(&cached)
+        let records = &self.stored.records;
+        let mut key = key_of(ticket);
+        let sealed = records.read_sealed(&key).await?;
+        if let Some(cached) = sealed.as_ref().and_then(|sealed| if_unchanged(&sealed.version())) {
+            return Ok(Some(cached));
+        }
+        let mut found = sealed.and_then(|sealed| records.open(&key, sealed));
+        let mut own_strength = None;
+        if host_cookie.is_some()
+            && found.as_ref().is_none_or(|own| own.value.replaced)
+            && let Some(successor) = self.stored.successors.last_of(&key).await?
         {
-            if backing.version == version {
-                backing.read_at.store(now.0, Relaxed);
-                return Ok(Some(cached));
-            }
-            // Threads that still hold the old state must look again.
+            key = successor.key;
+            own_strength = Some(successor.strength);
+            found = records.read(&key).await?;
+        }
+        let version = found.as_ref().map_or(String::new(), |found| found.sealed.version());
+        if let Some(cached) = if_unchanged(&version) {
+            return Ok(Some(cached));
+        }
+        // Threads that still hold the old state must look again.
+        if let Some(backing) = cached.as_ref().and_then(|cached| cached.in_store()) {
             backing.read_at.store(0, Relaxed);
         }
-        let Some(unsealed) = self.records.decrypt(&key, &sealed) else {
+        let Some(Stored { value: session, has_old_secret, sealed }) = found else {
             self.cache.remove(cookie);
             return Ok(None);
         };
         let backing = Backing::Store(InStore {
             cookie: cookie.into(),
-            only_on,
-            version,
-            has_old_secret: unsealed.outdated,
             read_at: now.0.into(),
+            host_cookie,
+            own_strength,
+            version,
+            has_old_secret,
             ..InStore::default()
         });
-        let opened =
-            OpenedSession::new(&self.config, ticket.clone(), unsealed.value, sealed.len(), backing);
+        let names = (key, ticket.clone());
+        let opened = OpenedSession::new(&self.methods, names, session, sealed.size(), backing);
         self.cache.insert(cookie, opened.clone());
         Ok(Some(opened))
+    }
+
+    /// The name in this backend's cache of a session that was opened before. An open stream outlasts
+    /// the secret of its host's cookie if its session does, but no request may come with that cookie
+    /// any more. So it gets a name that no cookie can have.
+    fn cache_name<'o>(&self, opened: &OpenedSession, backing: &'o InStore) -> Cow<'o, str> {
+        let is_for_streams = !Arc::ptr_eq(&opened.config, &self.config)
+            && is_host_cookie(&backing.cookie)
+            && self.host_cookies.open(&backing.cookie, self.clock.now()).is_none();
+        if is_for_streams {
+            format!("\n{}", backing.cookie).into()
+        } else {
+            (&*backing.cookie).into()
+        }
     }
 }
 
@@ -119,34 +144,31 @@ impl Backend for StoreBackend {
         &self.cache
     }
 
-    fn store(&self) -> Option<&dyn Store> {
-        Some(&*self.records.store)
+    fn stored(&self) -> Option<&StoredSessions> {
+        Some(&self.stored)
     }
 
     fn cookie_value(&self, ticket: &Secret, _: &Session) -> String {
         [TICKET, ticket.expose()].concat()
     }
 
-    async fn insert(&self, key: &str, session: &Session) -> Result<(), StoreError> {
-        self.records.insert(key, session).await
-    }
-
     async fn open(&self, value: &str, now: Time) -> Lookup {
         if let Some(cached) = self.cache.get(value) {
             return Ok(Some(cached));
         }
-        if let Some(ticket) =
-            ticket_in(value).or_else(|| Some(self.host_cookies.open(value, now)?.ticket))
-        {
-            return self.read(value, &ticket).await;
+        if let Some(ticket) = ticket_in(value) {
+            return self.read(value, &ticket, None).await;
+        }
+        if let Some((host_cookie, ticket)) = self.host_cookies.open(value, now) {
+            return self.read(value, &ticket, Some(host_cookie)).await;
         }
         let Some(former) = self.former.decrypt(value, now) else { return Ok(None) };
         // The stored session may have been used since, but this cookie has not.
         if now >= former.record.deadline(&self.config.session, former.record.seen) {
             return Ok(None);
         }
-        self.records.adopt(&former.key, &former.record).await?;
-        self.read(value, &former.ticket).await
+        self.stored.adopt(&former.key, &former.record).await?;
+        self.read(value, &former.ticket, None).await
     }
 
     fn cookie_is_superseded(&self, _: &OpenedSession, _: Time) -> bool {
@@ -156,27 +178,30 @@ impl Backend for StoreBackend {
     fn is_latest(&self, opened: &OpenedSession, now: Time) -> bool {
         // The wall clock can step back, which must not keep a session fresh.
         Arc::ptr_eq(&opened.config, &self.config)
-            && in_store(opened)
+            && opened
+                .in_store()
                 .is_some_and(|backing| backing.read_at.load(Relaxed).abs_diff(now.0) < FRESH_MS)
     }
 
     async fn latest(&self, opened: &OpenedSession) -> Lookup {
-        let Some(backing) = in_store(opened) else { return Ok(None) };
+        let Some(backing) = opened.in_store() else { return Ok(None) };
         let _reading = backing.reading.lock().await;
-        match self.cache.get(&backing.cookie) {
+        let name = self.cache_name(opened, backing);
+        match self.cache.get(&name) {
             Some(cached) if self.is_latest(&cached, self.clock.now()) => Ok(Some(cached)),
-            _ => self.read(&backing.cookie, &opened.ticket).await,
+            _ => self.read(&name, &opened.ticket, backing.host_cookie.clone()).await,
         }
     }
 
     async fn latest_uncached(&self, opened: &OpenedSession) -> Lookup {
-        let Some(backing) = in_store(opened) else { return Ok(None) };
-        self.read(&backing.cookie, &opened.ticket).await
+        let Some(backing) = opened.in_store() else { return Ok(None) };
+        self.read(&self.cache_name(opened, backing), &opened.ticket, backing.host_cookie.clone())
+            .await
     }
 
     /// Says yes to one request at a time. The write also seals the record with the first secret.
     fn should_note_activity(&self, opened: &OpenedSession, now: Time) -> bool {
-        let Some(backing) = in_store(opened) else { return false };
+        let Some(backing) = opened.in_store() else { return false };
         let step = self.config.session.activity_step(LONGEST_ACTIVITY_STEP);
         let take_turn = |last: u64| (last.abs_diff(now.0) > RETRY_ACTIVITY_MS).then_some(now.0);
         (backing.has_old_secret || now.since(opened.record.seen) >= step)
@@ -186,7 +211,7 @@ impl Backend for StoreBackend {
     async fn note_activity(&self, opened: &OpenedSession, now: Time) {
         let touch = |session: Session| Session { seen: session.seen.max(now), ..session };
         // The session was just found valid. If this fails, a later request writes again.
-        let _ = self.records.update(&opened.key, touch).await;
+        let _ = self.stored.records.update(&opened.key, touch).await;
     }
 
     fn unrecorded_activity(&self, _: &OpenedSession) -> Option<Time> {
@@ -194,8 +219,10 @@ impl Backend for StoreBackend {
     }
 
     fn needs_new_cookie(&self, opened: &OpenedSession, _: Time) -> bool {
-        in_store(opened)
-            .is_some_and(|backing| !backing.cookie.starts_with(TICKET) && backing.only_on.is_none())
+        opened.in_store().is_some_and(|backing| match &backing.host_cookie {
+            Some(host_cookie) => host_cookie.has_old_secret,
+            None => !backing.cookie.starts_with(TICKET),
+        })
     }
 
     fn note_new_cookie(&self, _: &OpenedSession) {}
@@ -208,10 +235,11 @@ impl Backend for StoreBackend {
         let change = |stored| Session {
             identity: refreshed.identity.clone(),
             provider_tokens: refreshed.provider_tokens.clone(),
+            other_addresses: refreshed.other_addresses.clone(),
             ..stored
         };
         let give_up = Instant::now() + RETRY_SAVE_FOR;
-        while let Err(error) = self.records.update(&opened.key, change).await {
+        while let Err(error) = self.stored.records.update(&opened.key, change).await {
             if Instant::now() > give_up {
                 return Err(SaveError::Store(error));
             }
@@ -224,34 +252,26 @@ impl Backend for StoreBackend {
     async fn end(&self, opened: &OpenedSession, delay: Duration) -> Result<(), StoreError> {
         // If an adopted record merely expired, its old cookie would be adopted again.
         if delay.is_zero() || opened.record.adopted {
-            return self.records.delete(&opened.key).await.map(drop);
+            return self.stored.delete(&opened.key).await.map(drop);
         }
         let end = self.clock.now() + delay;
-        let shorten = |session: Session| Session { expires: session.expires.min(end), ..session };
-        self.records.update(&opened.key, shorten).await
+        let shorten = |session: Session| Session {
+            expires: session.expires.min(end),
+            replaced: true,
+            ..session
+        };
+        self.stored.records.update(&opened.key, shorten).await
     }
 
     async fn end_by_key(&self, key: &str) -> Result<bool, StoreError> {
-        self.records.delete(key).await
+        self.stored.delete(key).await
     }
 
     async fn should_end_unverified(&self, scope: &str) -> Result<bool, StoreError> {
-        self.records.has_scope(scope).await
+        self.stored.has_scope(scope).await
     }
 
     async fn end_scope(&self, scope: &str, spare: Option<&str>) -> Result<usize, StoreError> {
-        self.records.delete_scope(scope, spare).await
-    }
-
-    async fn page(
-        &self,
-        skip: usize,
-        count: usize,
-    ) -> Result<Option<crate::session::SessionPage>, StoreError> {
-        self.records.page(skip, count).await.map(Some)
-    }
-
-    async fn list(&self, user: Option<&str>) -> Result<Option<Vec<(String, Session)>>, StoreError> {
-        self.records.list(user).await.map(Some)
+        self.stored.delete_scope(scope, spare).await
     }
 }

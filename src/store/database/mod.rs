@@ -5,7 +5,7 @@ mod postgres_tls;
 mod sqlite;
 mod statement;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::path::Path;
 
 use async_trait::async_trait;
 use tokio::sync::OnceCell;
@@ -18,15 +18,32 @@ pub use statement::{Row, Statement};
 pub struct Schema {
     pub name: &'static str,
     pub steps: &'static [&'static str],
+    /// The oldest version that can be read without migrating it.
+    pub readable_since: usize,
+}
+
+/// What a process may do to a database.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// It creates and migrates the tables.
+    ReadWrite,
+    /// For a command that only looks. It creates no file or table, and migrates nothing, since an
+    /// earlier release may still be using the tables. Tables that do not exist read as empty.
+    ReadOnly,
 }
 
 pub struct Database {
     config: DatabaseConfig,
     schema: &'static Schema,
-    pool: OnceCell<Box<dyn Pool>>,
-    /// Whether to migrate the tables of an earlier release.
-    upgrades: bool,
-    is_outdated: AtomicBool,
+    access: Access,
+    opened: OnceCell<Opened>,
+}
+
+struct Opened {
+    /// `None` for a SQLite file that does not exist and was not to be created.
+    pool: Option<Box<dyn Pool>>,
+    /// How many of the schema's steps the tables have.
+    version: usize,
 }
 
 #[async_trait]
@@ -51,50 +68,61 @@ pub trait Connection: Send {
 }
 
 impl Database {
-    pub fn new(config: DatabaseConfig, schema: &'static Schema) -> Self {
-        Self { config, schema, pool: OnceCell::new(), upgrades: true, is_outdated: false.into() }
+    pub fn new(config: DatabaseConfig, schema: &'static Schema, access: Access) -> Self {
+        Self { config, schema, access, opened: OnceCell::new() }
     }
 
-    /// For a command that only looks. An earlier release may still be using the tables.
-    pub fn without_upgrade(self) -> Self {
-        Self { upgrades: false, ..self }
-    }
-
-    /// Whether it has left the tables of an earlier release as they are.
-    pub fn is_outdated(&self) -> bool {
-        self.is_outdated.load(Relaxed)
+    pub fn is_read_only(&self) -> bool {
+        self.access == Access::ReadOnly
     }
 
     pub async fn rows(&self, statement: Statement) -> Result<Vec<Row>, StoreError> {
-        let pool = self.pool().await?;
-        if self.is_outdated() {
-            return Err(StoreError::Refused(format!(
-                "the {} tables are those of an earlier release; `doorward run` migrates them",
-                self.schema.name
-            )));
+        let Opened { pool, version } = self.opened().await?;
+        match pool {
+            Some(_) if (1..self.schema.readable_since).contains(version) => {
+                Err(StoreError::Refused(format!(
+                    "the {} tables are those of an earlier release; `doorward run` migrates them",
+                    self.schema.name
+                )))
+            }
+            Some(pool) if *version >= statement.since_version => {
+                pool.connection().await?.rows(statement).await
+            }
+            _ => Ok(Vec::new()),
         }
-        pool.connection().await?.rows(statement).await
     }
 
     /// Returns the number of rows that were changed.
     pub async fn execute(&self, statement: Statement) -> Result<u64, StoreError> {
-        self.pool().await?.connection().await?.execute(statement).await
+        self.writable().await?.connection().await?.execute(statement).await
     }
 
     pub async fn begin(&self) -> Result<Box<dyn Connection>, StoreError> {
-        self.pool().await?.transaction().await
+        self.writable().await?.transaction().await
     }
 
+    /// Whether the database answers, or could be created.
     pub async fn ping(&self) -> Result<(), StoreError> {
-        self.pool().await?.connection().await?.script("SELECT 1").await
+        match (&self.opened().await?.pool, &self.config) {
+            (Some(pool), _) => pool.connection().await?.script("SELECT 1").await,
+            (None, DatabaseConfig::Sqlite(path)) => sqlite::check_folder_of(path),
+            (None, DatabaseConfig::Postgres(_)) => Ok(()),
+        }
+    }
+
+    async fn writable(&self) -> Result<&dyn Pool, StoreError> {
+        match &self.opened().await?.pool {
+            Some(pool) if self.access == Access::ReadWrite => Ok(&**pool),
+            _ => Err(StoreError::Refused("this command only reads".into())),
+        }
     }
 
     /// Connects and migrates on first use, and again after a failure.
-    async fn pool(&self) -> Result<&dyn Pool, StoreError> {
-        Ok(&**self.pool.get_or_try_init(|| self.open()).await?)
+    async fn opened(&self) -> Result<&Opened, StoreError> {
+        self.opened.get_or_try_init(|| self.open()).await
     }
 
-    async fn open(&self) -> Result<Box<dyn Pool>, StoreError> {
+    async fn open(&self) -> Result<Opened, StoreError> {
         match &self.config {
             DatabaseConfig::Postgres(config) => {
                 let pool = postgres::open(config)?;
@@ -103,30 +131,36 @@ impl Database {
                 transaction
                     .script("SELECT 1 FROM pg_advisory_xact_lock(7237125684078342756)")
                     .await?;
-                self.migrate(transaction).await?;
-                Ok(Box::new(pool))
+                let version = self.migrate(transaction).await?;
+                Ok(Opened { pool: Some(Box::new(pool)), version })
             }
-            DatabaseConfig::Sqlite(path) => {
-                let opening = async {
-                    let pool = sqlite::open(path)?;
-                    self.migrate(pool.transaction().await?).await?;
-                    // This fails if another process is switching to WAL at the same time, which has the same effect.
-                    let _ = pool.connection().await?.script("PRAGMA journal_mode = WAL").await;
-                    Ok(pool)
-                };
-                match opening.await {
-                    Ok(pool) => Ok(Box::new(pool)),
-                    Err(StoreError::Down(cause)) => {
-                        Err(StoreError::Refused(format!("{}: {cause}", path.display())))
-                    }
-                    Err(other) => Err(other),
+            DatabaseConfig::Sqlite(path) => match self.open_sqlite(path).await {
+                Err(StoreError::Down(cause)) => {
+                    Err(StoreError::Refused(format!("{}: {cause}", path.display())))
                 }
-            }
+                outcome => outcome,
+            },
         }
     }
 
-    async fn migrate(&self, mut transaction: Box<dyn Connection>) -> Result<(), StoreError> {
-        let Schema { name, steps } = *self.schema;
+    async fn open_sqlite(&self, path: &Path) -> Result<Opened, StoreError> {
+        if self.access == Access::ReadOnly
+            && !path.try_exists().map_err(|error| StoreError::Down(error.to_string()))?
+        {
+            return Ok(Opened { pool: None, version: 0 });
+        }
+        let pool = sqlite::open(path)?;
+        let version = self.migrate(pool.transaction().await?).await?;
+        if self.access == Access::ReadWrite {
+            // This fails if another process is switching to WAL at the same time, which has the same effect.
+            let _ = pool.connection().await?.script("PRAGMA journal_mode = WAL").await;
+        }
+        Ok(Opened { pool: Some(Box::new(pool)), version })
+    }
+
+    /// Returns the version that the tables have afterwards.
+    async fn migrate(&self, mut transaction: Box<dyn Connection>) -> Result<usize, StoreError> {
+        let Schema { name, steps, .. } = *self.schema;
         let table = "CREATE TABLE IF NOT EXISTS doorward_schema (name TEXT PRIMARY KEY, version BIGINT NOT NULL)";
         transaction.script(table).await?;
         let find = Statement::new("SELECT version FROM doorward_schema WHERE name = $1").text(name);
@@ -139,19 +173,21 @@ impl Database {
                 steps.len()
             )));
         };
-        if !self.upgrades && version > 0 && !missing.is_empty() {
-            self.is_outdated.store(true, Relaxed);
-            return transaction.commit().await;
+        if self.access == Access::ReadOnly {
+            // Dropping the transaction rolls it back.
+            return Ok(steps.len() - missing.len());
         }
         for step in missing {
             transaction.script(step).await?;
         }
         if !missing.is_empty() {
-            let note = "INSERT INTO doorward_schema VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET version = excluded.version";
+            let note = "INSERT INTO doorward_schema (name, version) VALUES ($1, $2) \
+                ON CONFLICT (name) DO UPDATE SET version = excluded.version";
             transaction
                 .execute(Statement::new(note).text(name).integer(steps.len() as i64))
                 .await?;
         }
-        transaction.commit().await
+        transaction.commit().await?;
+        Ok(steps.len())
     }
 }

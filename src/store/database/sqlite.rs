@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::TryStreamExt;
 use sqlx::pool::PoolConnection;
 use sqlx::query::Query;
 use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqlitePoolOptions, SqliteRow};
@@ -37,6 +38,14 @@ pub fn open(path: &Path) -> Result<SqlitePool, StoreError> {
     Ok(options.connect_lazy_with(SqliteConnectOptions::new().filename(path)))
 }
 
+/// Whether a database could be created at `path`.
+pub fn check_folder_of(path: &Path) -> Result<(), StoreError> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    tempfile::tempfile_in(folder.unwrap_or(Path::new(".")))
+        .map(drop)
+        .map_err(|error| StoreError::Refused(format!("{}: {}", path.display(), error.kind())))
+}
+
 #[async_trait]
 impl Pool for SqlitePool {
     async fn connection(&self) -> Result<Box<dyn Connection>, StoreError> {
@@ -61,7 +70,21 @@ impl Borrowed {
 #[async_trait]
 impl Connection for Borrowed {
     async fn rows(&mut self, statement: Statement) -> Result<Vec<Row>, StoreError> {
-        query(statement).fetch_all(self.inner()).await?.iter().map(read).collect()
+        // If the driver's thread dies, its stream simply ends. Only the final count shows that
+        // there are no more rows.
+        let mut steps = sqlx::Executor::fetch_many(self.inner(), query(statement));
+        let mut rows = Vec::new();
+        let mut is_complete = false;
+        while let Some(step) = steps.try_next().await? {
+            is_complete = step.is_left();
+            if let Some(row) = step.right() {
+                rows.push(read(&row)?);
+            }
+        }
+        if !is_complete {
+            return Err(StoreError::Down("the SQLite driver stopped during a query".into()));
+        }
+        Ok(rows)
     }
 
     async fn execute(&mut self, statement: Statement) -> Result<u64, StoreError> {

@@ -11,9 +11,12 @@ pub enum Cell {
 
 /// SQL that both databases understand, with `$1`, `$2` and so on for its parameters. `{now}` is the
 /// database's own time in milliseconds, which all replicas share.
+///
+/// It names its columns, so that it still works after a later release has added one.
 pub struct Statement {
     pub(super) sql: &'static str,
     pub(super) params: Vec<Cell>,
+    pub(super) since_version: usize,
 }
 
 /// The name and value of each column.
@@ -21,7 +24,12 @@ pub struct Row(pub(super) Vec<(String, Cell)>);
 
 impl Statement {
     pub fn new(sql: &'static str) -> Self {
-        Self { sql, params: Vec::new() }
+        Self { sql, params: Vec::new(), since_version: 1 }
+    }
+
+    /// For a query of a table that this version of the schema added. It has no rows before that.
+    pub fn since_version(self, since_version: usize) -> Self {
+        Self { since_version, ..self }
     }
 
     pub fn text<'t>(mut self, text: impl Into<Option<&'t str>>) -> Self {

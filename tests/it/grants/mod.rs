@@ -5,6 +5,7 @@ mod client_documents;
 mod formats;
 mod introspection;
 mod mcp;
+mod mcp_sessions;
 mod owners;
 mod personal;
 mod terminal;
@@ -49,14 +50,14 @@ fn id_of(token: &str) -> &str {
 }
 
 /// A request with no cookie.
-async fn with_token(gateway: &Browser, token: &str, request: &str) -> Reply {
+pub async fn with_token(gateway: &Browser, token: &str, request: &str) -> Reply {
     let (method, url) = request.split_once(' ').unwrap();
     Browser::new(gateway.gateway)
         .send(method, url, &[("authorization", &format!("Bearer {token}"))], "")
         .await
 }
 
-async fn status_with(gateway: &Browser, token: &str, request: &str) -> u16 {
+pub async fn status_with(gateway: &Browser, token: &str, request: &str) -> u16 {
     with_token(gateway, token, request).await.status
 }
 

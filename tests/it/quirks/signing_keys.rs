@@ -4,6 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::Algorithm;
 
+use crate::grants::status_with;
 use crate::support::keys::{Key, base64, base64url};
 use crate::support::provider::overlay;
 use crate::support::*;
@@ -66,4 +67,24 @@ async fn a_key_that_was_rotated_a_moment_ago_fails_no_sign_in() {
         world.signed_in().await;
     }
     assert_eq!(world.provider.calls("jwks").len(), 3);
+}
+
+#[tokio::test]
+async fn keys_that_cannot_be_read_are_an_outage_and_end_no_session() {
+    let yaml = "provider: { bearer: { audiences: [api] } }";
+    let mut world = World::start(yaml).await;
+    world.provider.set().refreshes = true;
+    let ana = world.signed_in().await;
+    world.provider.set().intercept = Some(Box::new(|call| {
+        call.path.ends_with("jwks").then(|| server::answer(200, "<h1>Welcome to nginx</h1>"))
+    }));
+    world.restart(yaml).await;
+    world.wait(400);
+    let ana = ana.copy_to(world.browser().gateway);
+    let token = world.provider.token(json!({ "sub": "job", "aud": "api", "groups": ["staff"] }));
+    let statuses = async || [ana.status("/").await, status_with(&ana, &token, "GET /").await];
+    assert_eq!(statuses().await, [200, 503]);
+    world.provider.set().intercept = None;
+    world.wait(120);
+    assert_eq!(statuses().await, [200, 200]);
 }

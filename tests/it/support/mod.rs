@@ -3,6 +3,7 @@
 pub mod app;
 pub mod authenticator;
 pub mod browser;
+pub mod directory;
 pub mod keys;
 pub mod local;
 pub mod mail;
@@ -10,6 +11,7 @@ pub mod process;
 pub mod provider;
 pub mod server;
 pub mod tls;
+pub mod visitor;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -5,7 +5,7 @@ mod table;
 
 use super::{Account, passwords, plain_text, username};
 use crate::clock::Time;
-use crate::identity::Email;
+use crate::email::Email;
 use crate::secret::Secret;
 use columns::Column;
 use table::Table;

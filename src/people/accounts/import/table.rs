@@ -43,7 +43,7 @@ impl Table {
         let (row, headings) = rows.remove(0);
         let mut notes = Vec::new();
         for (title_row, cells) in above {
-            if cells.iter().any(|cell| crate::identity::Email::typed(cell).is_some()) {
+            if cells.iter().any(|cell| crate::email::Email::typed(cell).is_some()) {
                 return Err((
                     title_row,
                     format!("this seems to be a user, above the headings in row {row}"),

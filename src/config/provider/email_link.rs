@@ -1,12 +1,28 @@
-//! The providers that Doorward runs itself: email links and passwords.
+//! A provider with `type: email_link`.
 
 use std::time::Duration;
 
-use super::file::{CharacterClass, ProviderFile};
-use crate::config::addresses::Addresses;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::config::addresses::{Addresses, AddressesFile};
 use crate::config::checker::Checker;
-use crate::config::yaml::Place;
-use crate::identity::Email;
+use crate::config::values::Span;
+use crate::config::yaml::{At, Parsed, Place};
+use crate::email::Email;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EmailLinkFile {
+    /// The addresses and domains that may ask for a link, or `anyone`.
+    pub allow: Option<At<AddressesFile>>,
+    /// Addresses and domains that may not.
+    pub deny: Option<At<AddressesFile>>,
+    /// How long a link and its code are good. Default: `30m`.
+    pub lifetime: Option<At<Parsed<Span>>>,
+    /// Whether a link works only in the browser that asked for it. Default: `true`.
+    pub same_browser: Option<bool>,
+}
 
 pub struct EmailLinkConfig {
     pub allow: Addresses,
@@ -15,16 +31,8 @@ pub struct EmailLinkConfig {
     pub same_browser: bool,
 }
 
-#[derive(Clone)]
-pub struct PasswordRules {
-    pub min_length: usize,
-    pub refuse_common: bool,
-    pub classes: Vec<CharacterClass>,
-    pub passkeys: bool,
-}
-
 impl EmailLinkConfig {
-    pub(super) fn check(file: ProviderFile, place: Place, checker: &mut Checker) -> Self {
+    pub(super) fn check(file: EmailLinkFile, place: Place, checker: &mut Checker) -> Self {
         if file.allow.is_none() && checker.is_whole(place) {
             checker.error(place, "`allow` is missing here; list the addresses or domains that may ask for a link, or write `allow: anyone`");
         }
@@ -46,23 +54,5 @@ impl EmailLinkConfig {
         self.allow.contains(email)
             && !self.deny.contains(email)
             && !self.deny.contains(&email.without_tag())
-    }
-}
-
-impl PasswordRules {
-    pub const MAX_LENGTH: usize = 256;
-
-    pub(super) fn check(file: ProviderFile, checker: &mut Checker) -> Self {
-        if let Some(length) =
-            file.min_length.as_ref().filter(|length| !(8..=128).contains(&length.value))
-        {
-            checker.error(length.place, "expected a length from 8 to 128");
-        }
-        Self {
-            min_length: file.min_length.map_or(10, |length| length.value.into()),
-            passkeys: file.passkeys.is_some_and(|on| on.value),
-            refuse_common: file.refuse_common.unwrap_or(true),
-            classes: file.require_classes.map_or(Vec::new(), |list| list.0),
-        }
     }
 }

@@ -1,0 +1,97 @@
+//! Leads the cookies of other hosts from a session to the one that has replaced it.
+//!
+//! When someone signs in again, only `public_url` can give the browser a new cookie. Without this,
+//! their open tabs on every other host would stop working. Such a cookie gains nothing by it: it
+//! keeps the strength and the expiry of its own sign-in.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::{Clock, Time};
+use crate::config::Config;
+use crate::people::Strength;
+use crate::session::record::Session;
+use crate::store::{Record, Records, Store, StoreError};
+
+/// A cookie that has not been used during more sign-ins than this needs a new hand-over.
+const MAX_STEPS: usize = 64;
+
+pub struct Successors {
+    records: Records<Successor>,
+    config: Arc<Config>,
+    clock: Clock,
+}
+
+/// A stored format, under the key of the session that was replaced.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Successor {
+    /// The key of a later session.
+    pub key: String,
+    /// This and the times are those of the replaced session.
+    pub strength: Strength,
+    created: Time,
+    expires: Time,
+}
+
+impl Record for Successor {
+    const PREFIX: &'static str = "successor:";
+    const PURPOSE: &'static str = "successor";
+
+    fn expires(&self) -> Time {
+        self.expires
+    }
+
+    fn deadline(&self, config: &Config) -> Time {
+        self.expires.min(self.created + config.session.lifetime)
+    }
+}
+
+impl Successors {
+    pub fn new(config: &Arc<Config>, store: Arc<dyn Store>, clock: &Clock) -> Self {
+        Self {
+            records: Records::new(config, store, clock),
+            config: config.clone(),
+            clock: clock.clone(),
+        }
+    }
+
+    pub async fn note(
+        &self,
+        old_key: &str,
+        old: &Session,
+        new_key: &str,
+    ) -> Result<(), StoreError> {
+        let first = Successor {
+            key: new_key.into(),
+            strength: Strength::of(&old.identity),
+            created: old.created,
+            expires: old.expires,
+        };
+        // If two tabs sign in at once, the browser keeps the cookie of the later one.
+        let latest = |earlier: Option<Successor>| {
+            Some(Successor { key: new_key.into(), ..earlier.unwrap_or_else(|| first.clone()) })
+        };
+        self.records.upsert(old_key, latest).await
+    }
+
+    /// The last of the sessions that have replaced this one and each other.
+    pub async fn last_of(&self, key: &str) -> Result<Option<Successor>, StoreError> {
+        let Some(first) = self.records.read(key).await? else { return Ok(None) };
+        if self.clock.now() >= first.value.deadline(&self.config) {
+            return Ok(None);
+        }
+        let mut last = first.value.clone();
+        for _ in 0..MAX_STEPS {
+            let Some(next) = self.records.read(&last.key).await? else {
+                if last.key != first.value.key || first.has_old_secret {
+                    // This saves the steps and moves to the first secret. If it fails, a later request tries again.
+                    let _ = self.records.replace(key, &first, &last).await;
+                }
+                return Ok(Some(last));
+            };
+            last.key = next.value.key;
+        }
+        Ok(None)
+    }
+}
