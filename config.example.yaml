@@ -89,7 +89,7 @@ providers:
   #   allow: [partner.example]   # addresses and domains, or `anyone`
   #   lifetime: 30m
 
-# The users of the `password` provider.
+# The users of the `password` provider, and blocks and added groups for anyone. See docs/blocks.md.
 # accounts:
 #   database: sqlite:doorward.db   # or postgres://…
 #   registration: closed           # or, with `mail`, open or a list of domains

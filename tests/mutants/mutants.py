@@ -19,14 +19,18 @@ AREAS = {
     "passkeys": ("authn/passkey.rs endpoints/passkeys.rs", "passkeys:: invitations::"),
     "grants": (
         "grants/*.rs admission/restrictions.rs authn/grant.rs endpoints/tokens.rs",
-        "grants::",
+        "grants:: people::",
     ),
     "authorization-server": (
-        "authorization_server/*.rs endpoints/oauth/*.rs",
+        "grants/authorization_server/*.rs endpoints/oauth/*.rs",
         "grants:: authorization_server::",
     ),
     "mcp": ("mcp/*.rs gateway/mcp.rs", "grants:: fuzz::"),
-    "console": ("endpoints/console/*.rs endpoints/gate.rs", "console:: grants::"),
+    "console": ("endpoints/console/*.rs endpoints/step_up.rs", "console:: grants::"),
+    "people": (
+        "people/standing*.rs people/entry.rs people/changes.rs endpoints/own_origin.rs",
+        "people:: own_origin:: grants:: sessions::",
+    ),
     "ldap": ("authn/ldap/*.rs", "ldap.test.js"),
 }
 
