@@ -123,7 +123,8 @@ def _features(trial: Trial) -> None:
 
 def _instructions(trial: Trial) -> None:
     """Instructions in user space for each request, by callgrind."""
-    for setup, at_most in (("peers", 32_000), ("browser", None), ("new-connections", None)):
+    for setup in ("peers", "accounts", "browser", "new-connections"):
+        at_most = 32_000 if setup == "peers" else None
         counts = []
         for build in trial.builds:
             with ExitStack() as stack:

@@ -29,6 +29,7 @@ class Setup:
     settings: str = ""
     route: str = ""
     sqlite: bool = False
+    accounts: bool = False
     token: bool = False
     second_host: bool = False
     check: bool = False
@@ -58,6 +59,7 @@ SETUPS = {
         settings=f"forward_auth: nginx\ntrusted_proxies: [{HOST}]",
     ),
     "sqlite": Setup("SQLite store", sqlite=True),
+    "accounts": Setup("`accounts`", accounts=True),
     "token": Setup(
         "personal token", sqlite=True, token=True, settings="tokens: { allow: authenticated }"
     ),
@@ -113,7 +115,8 @@ def start(
     else:
         # The cookie of the login attempt expires soon, so most requests have only the session's.
         page = origin.replace(HOST, SECOND_HOST) if setup.second_host else origin
-        jar = sign_in(page + path, stage.provider.origin())["Cookie"].split("; ")
+        start = f"/_auth/start?provider=corp&rd={path}" if setup.accounts else path
+        jar = sign_in(page + start, stage.provider.origin())["Cookie"].split("; ")
         credential = {"Cookie": "; ".join(c for c in jar if not c.startswith("doorward.login."))}
     if setup.token:
         credential = personal_token(origin, credential)
@@ -154,6 +157,8 @@ def _launch(
     """The server, and the milliseconds from starting it to its first 200 on `readyz`."""
     settings = ['headers: { X-Doorward-Assertion: "{assertion}" }'] if setup.assertion else []
     settings.append(setup.settings)
+    if setup.accounts:
+        settings.append('accounts: { database: "sqlite:accounts.db" }')
     if setup.tracing:
         settings.append(f'tracing: {{ otlp: "{stage.collector.origin()}", sample: 0.01 }}')
     store = "sqlite:doorward.db" if setup.sqlite else "cookie"
@@ -169,6 +174,7 @@ def _launch(
         settings="\n".join(settings),
         store=_start_redis(stage, place.stack) if setup.redis else store,
         provider="\n    ".join(_provider(stage, setup)),
+        more_providers="- { id: local, type: password }" if setup.accounts else "",
         routes="\n  ".join(_routes(setup)),
     )
     command = (*wrapper, str(build.binary), "run", "-c", str(config))

@@ -1,6 +1,6 @@
 //! An operator's changes to local accounts, and to the second factors of a directory's users.
 
-use super::{Administration, ChangeError, refused};
+use super::{Administration, ChangeError, Somebody, refused};
 use crate::email::Email;
 use crate::people::accounts::{Account, Accounts, login_name, plain_text};
 use crate::people::{AccountTie, Binding};
@@ -183,6 +183,33 @@ impl Administration<'_> {
         self.with_link_if_needed(changed).await
     }
 
+    /// Refuses an address if it is a local account's, and also that of a directory's user who has
+    /// second factors of their own. Removing the wrong ones would leave a password unguarded.
+    pub async fn whose_factors(&self, text: &str) -> Result<Somebody, ChangeError> {
+        let who = self.somebody(text).await?;
+        let (Somebody::Local(account), Some(_)) = (&who, self.address_in(text)) else {
+            return Ok(who);
+        };
+        for user in self.users_tied_to(account).await? {
+            let Somebody::Outside(other) = self.somebody(&user).await? else { continue };
+            if other.tie == AccountTie::ByAddressWithOwnFactors
+                && self
+                    .accounts()?
+                    .of_directory_user(&other.person.subject)
+                    .await?
+                    .has_second_factor()
+            {
+                let users = format!("{}, {user}", self.user(account));
+                let message = format!(
+                    "several people have this address; name one of {}",
+                    users.escape_debug()
+                );
+                return Err(ChangeError::Refused(message.into()));
+            }
+        }
+        Ok(who)
+    }
+
     /// For a directory's user. Removes the authenticator app, and the passkeys too if `all`. It ends the user's sessions.
     pub async fn reset_directory_factors(
         &self,
@@ -207,7 +234,7 @@ impl Administration<'_> {
         let event =
             if all { SecurityEvent::SECOND_FACTOR_RESET } else { SecurityEvent::TOTP_REMOVED };
         self.record(event, Some(&user), Some(&changed.login())).await;
-        self.delete_credentials_of(&user).await?;
+        self.end_all_of_user(&user).await?;
         Ok(changed)
     }
 

@@ -16,10 +16,16 @@ struct Covered {
     users: BTreeSet<String>,
 }
 
+pub struct Block {
+    /// The users who are blocked by it, and who have an account or have signed in.
+    pub known_users: Vec<String>,
+    /// If the session store could not be searched or cleared. The block holds all the same.
+    pub store_error: Option<ChangeError>,
+}
+
 impl Administration<'_> {
-    /// `text` is an address, a local user name or `<provider id>:<subject>`. Returns the users who
-    /// are known to be blocked by it.
-    pub async fn block(&self, text: &str) -> Result<Vec<String>, ChangeError> {
+    /// `text` is an address, a local user name or `<provider id>:<subject>`.
+    pub async fn block(&self, text: &str) -> Result<Block, ChangeError> {
         if let Some((provider, subject)) = split_user(text) {
             // A mistyped provider or account would block nobody.
             self.outside_user(provider, subject)?;
@@ -27,28 +33,41 @@ impl Administration<'_> {
                 self.find(text).await?;
             }
         }
-        let Covered { name, accounts, users } = self.covered_by(text).await?;
+        // Sessions and tokens from before there were records of people can show who has an address.
+        let (in_store, mut store_error) = match self.address_in(text) {
+            Some(_) => self
+                .users_named(text)
+                .await
+                .map_or_else(|error| (BTreeSet::new(), Some(error)), |users| (users, None)),
+            None => (BTreeSet::new(), None),
+        };
+        let Covered { name, accounts, users } = self.covered_by(text, in_store.clone()).await?;
         let of_accounts = accounts.iter().map(|account| Name::account(&account.id));
         let names: Vec<_> = of_accounts.chain(users.iter().map(|user| Name::user(user))).collect();
         self.people.block(&name, &names).await?;
         self.record(SecurityEvent::USER_BLOCKED, Some(&self.describe(&name)), None).await;
 
         // The block holds already. This ends the accounts' setup links, and frees the store.
-        let mut all = Vec::new();
+        let mut known_users = Vec::new();
         for account in &accounts {
-            self.raise_epoch(account).await?;
-            all.push(self.user(account));
+            self.raise_epoch(&account.id).await?;
+            known_users.push(self.user(account));
         }
-        all.extend(users);
-        for user in &all {
-            self.delete_credentials_of(user).await?;
+        for user in known_users.iter().chain(&users) {
+            if store_error.is_none() {
+                store_error = self.delete_credentials_of(user).await.err().map(From::from);
+            }
         }
-        Ok(all)
+        let mut known: BTreeSet<_> =
+            self.known(None).await?.iter().map(|known| known.person.user()).collect();
+        known.extend(in_store);
+        known_users.extend(users.intersection(&known).cloned());
+        Ok(Block { known_users, store_error })
     }
 
     /// Returns the other blocks that still keep any of its people out.
     pub async fn unblock(&self, text: &str) -> Result<Vec<String>, ChangeError> {
-        let Covered { name, accounts, users } = self.covered_by(text).await?;
+        let Covered { name, accounts, users } = self.covered_by(text, BTreeSet::new()).await?;
         let mut people = vec![name.clone()];
         people.extend(accounts.iter().map(|account| Name::account(&account.id)));
         people.extend(users.iter().map(|user| Name::user(user)));
@@ -71,8 +90,13 @@ impl Administration<'_> {
             });
         }
         // A setup link that was made during the block does not begin to work.
+        for covered in [self.people.blocked_with(&name), vec![name.clone()]].concat() {
+            if let Some(id) = covered.as_account() {
+                self.raise_epoch(id).await?;
+            }
+        }
         for account in &accounts {
-            self.raise_epoch(account).await?;
+            self.raise_epoch(&account.id).await?;
         }
         self.people.unblock(&name).await?;
         self.record(SecurityEvent::USER_UNBLOCKED, Some(&self.describe(&name)), None).await;
@@ -87,36 +111,31 @@ impl Administration<'_> {
         }
     }
 
-    async fn covered_by(&self, text: &str) -> Result<Covered, ChangeError> {
+    /// `users` are known to be meant by `text` already.
+    async fn covered_by(
+        &self,
+        text: &str,
+        mut users: BTreeSet<String>,
+    ) -> Result<Covered, ChangeError> {
         let database = self.people.accounts().ok_or(refused(
-            "blocks are kept in the accounts database; add `accounts: { database: sqlite:doorward.db }`",
+            "blocks are kept in the accounts database; add `accounts: { database: sqlite:doorward.db }`, and restart the gateway",
         ))?;
         let mut accounts = Vec::new();
-        let mut users = BTreeSet::new();
         let name = match (split_user(text), self.address_in(text)) {
             (Some((provider, id)), _) if self.is_local_provider(provider) => {
                 accounts.extend(self.find_account(text).await?);
                 Name::account(id)
             }
             (Some((provider, subject)), _) => {
-                if let Ok(identity) = self.outside_user(provider, subject) {
-                    accounts.extend(self.linked_account(&identity).await?);
-                }
                 let user = format!("{provider}:{}", self.canonical_subject(provider, subject));
                 users.insert(user.clone());
                 Name::user(&user)
             }
             (None, Some(address)) => {
                 accounts = database.reaching(&address).await?;
-                let known = self.people.known(Some(&address)).await?;
-                users.extend(known.iter().map(|known| known.person.user()));
-                for user in self.users_named(text).await? {
-                    match self.find_account(&user).await? {
-                        Some(account) if accounts.iter().any(|known| known.id == account.id) => {}
-                        Some(account) => accounts.push(account),
-                        None => drop(users.insert(user)),
-                    }
-                }
+                users.extend(
+                    self.known(Some(&address)).await?.iter().map(|known| known.person.user()),
+                );
                 Name::address(&address)
             }
             (None, None) => {
@@ -125,13 +144,20 @@ impl Administration<'_> {
             }
         };
         // A linked identity is its account's owner, and may have bearer tokens under its own name.
+        for user in users.clone() {
+            let account = match self.find_account(&user).await? {
+                Some(account) => users.remove(&user).then_some(account),
+                None => self.account_linked_to(&user).await?,
+            };
+            accounts.extend(account);
+        }
+        accounts.sort_by(|a, b| a.id.cmp(&b.id));
+        accounts.dedup_by(|a, b| a.id == b.id);
         for account in &accounts {
-            for link in database.links(&account.id).await? {
-                let method = self.sessions.methods.get(&link.identity.provider);
-                if method.is_some_and(|method| method.issuer() == link.identity.issuer) {
-                    users.insert(link.identity.user());
-                }
-            }
+            users.extend(
+                self.identities_of(account).await?.iter().map(|identity| identity.person.user()),
+            );
+            users.extend(self.users_tied_to(account).await?);
         }
         Ok(Covered { name, accounts, users })
     }

@@ -3,8 +3,8 @@
 use super::{Administration, ChangeError, refused};
 use crate::email::Email;
 use crate::grants::Grants;
+use crate::people::Name;
 use crate::people::accounts::Account;
-use crate::people::{AccountTie, Name};
 use crate::session::{SessionScope, Sessions};
 use crate::store::StoreError;
 use crate::telemetry::SecurityEvent;
@@ -65,10 +65,17 @@ impl Administration<'_> {
     /// Ends whatever acts in a user's name: sessions, links, half-finished sign-ins, and grants,
     /// since whoever had a session could have made one.
     pub async fn end_sessions_of(&self, user: &str) -> Result<Ended, ChangeError> {
-        let ended = match self.find_account(user).await? {
-            Some(account) => self.end_all_of_account(&account).await?,
-            None => self.end_all_of_user(user).await?,
+        let mut ended = Ended::default();
+        let account = match self.find_account(user).await? {
+            None => {
+                ended += self.end_all_of_user(user).await?;
+                self.account_linked_to(user).await?
+            }
+            account => account,
         };
+        if let Some(account) = account {
+            ended += self.end_all_of_account(&account).await?;
+        }
         self.record(SecurityEvent::SESSIONS_REVOKED, Some(user), None).await;
         Ok(ended)
     }
@@ -86,46 +93,36 @@ impl Administration<'_> {
     }
 
     pub(super) async fn end_all_of_account(&self, account: &Account) -> Result<Ended, ChangeError> {
-        self.raise_epoch(account).await?;
+        self.raise_epoch(&account.id).await?;
         let mut ended = self.delete_credentials_of(&self.user(account)).await?;
         ended += self.end_tied_to(account).await?;
         Ok(ended)
     }
 
-    /// Ends everything of the users for whom an account has a say. Its epoch does that too, but only
-    /// for as long as the account exists and has their address.
+    /// Ends everything of the users for whom an account has a say.
     pub(super) async fn end_tied_to(&self, account: &Account) -> Result<Ended, ChangeError> {
-        let Some(address) = &account.email else { return Ok(Ended::default()) };
-        let mut users = self.users_who_are(address);
-        for known in self.people.known(Some(address)).await? {
-            let method = self.sessions.methods.get(&known.person.provider);
-            if method.is_some_and(|method| method.account_tie() != AccountTie::None) {
-                users.push(known.person.user());
-            }
-        }
-        users.sort();
-        users.dedup();
+        self.people.end_tied_to(std::slice::from_ref(account)).await?;
         let mut ended = Ended::default();
-        for user in users {
+        for user in self.users_tied_to(account).await? {
             ended += self.end_all_of_user(&user).await?;
         }
         Ok(ended)
     }
 
-    pub(super) async fn raise_epoch(&self, account: &Account) -> Result<(), StoreError> {
+    pub(super) async fn raise_epoch(&self, id: &str) -> Result<(), StoreError> {
         let Some(accounts) = self.people.accounts() else { return Ok(()) };
         let raise = |account: &mut Account| {
             account.epoch += 1;
             Some(())
         };
-        accounts.update(&account.id, raise).await.map(drop)
+        accounts.update(id, raise).await.map(drop)
     }
 
     pub(super) async fn delete_credentials_of(&self, user: &str) -> Result<Ended, StoreError> {
         delete_credentials(self.sessions, self.grants, user).await
     }
 
-    async fn end_all_of_user(&self, user: &str) -> Result<Ended, StoreError> {
+    pub(super) async fn end_all_of_user(&self, user: &str) -> Result<Ended, StoreError> {
         // The error waits until the end: a store that is too full for this can still delete.
         let raised = self.people.end_everything(&Name::user(user)).await;
         let ended = self.delete_credentials_of(user).await?;

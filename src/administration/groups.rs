@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Administration, ChangeError, Somebody, refused};
-use crate::people::AddedGroup;
+use crate::people::{AddedGroup, Binding};
 use crate::telemetry::SecurityEvent;
 
 pub struct GroupChange<'a> {
@@ -35,7 +35,7 @@ impl Administration<'_> {
     ) -> Result<(), ChangeError> {
         if self.people.accounts().is_none() {
             return Err(refused(
-                "groups are kept in the accounts database; add `accounts: { database: sqlite:doorward.db }`",
+                "groups are kept in the accounts database; add `accounts: { database: sqlite:doorward.db }`, and restart the gateway",
             ));
         }
         let until = change.lifetime.map(|lifetime| self.clock.now() + lifetime);
@@ -53,13 +53,17 @@ impl Administration<'_> {
             }
         };
         if self.people.change_added_groups(&binding, regroup).await? {
-            let added = self.people.overview(&binding).added_groups;
-            let added: Vec<_> = added.iter().map(ToString::to_string).collect();
-            let detail = format!("with the added groups [{}]", added.join(", "));
-            self.record(SecurityEvent::GROUPS_CHANGED, Some(&binding.person.user()), Some(&detail))
-                .await;
+            self.record_added_groups(&binding).await;
         }
         let Somebody::Local(account) = who else { return Ok(()) };
+        // An identity keeps what it was given before it was linked, for its earlier sessions and tokens.
+        for identity in self.identities_of(account).await? {
+            let take_away =
+                |groups: &mut Vec<AddedGroup>| groups.retain(|group| change.keeps(&group.name));
+            if self.people.change_added_groups(&identity, take_away).await? {
+                self.record_added_groups(&identity).await;
+            }
+        }
         let lasting = |current: &[String]| {
             let stays = |group: &&String| {
                 change.keeps(group)
@@ -77,5 +81,13 @@ impl Administration<'_> {
             self.regroup(account, lasting).await?;
         }
         Ok(())
+    }
+
+    async fn record_added_groups(&self, person: &Binding) {
+        let added = self.people.overview(person).added_groups;
+        let added: Vec<_> = added.iter().map(ToString::to_string).collect();
+        let detail = format!("with the added groups [{}]", added.join(", "));
+        self.record(SecurityEvent::GROUPS_CHANGED, Some(&person.person.user()), Some(&detail))
+            .await;
     }
 }

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::{Administration, ChangeError};
 use crate::email::Email;
 use crate::identity::Identity;
-use crate::people::accounts::Account;
-use crate::people::{Binding, Overview, Since};
+use crate::people::accounts::{Account, Link};
+use crate::people::{Binding, KnownPerson, Overview, Since};
 
 /// One person.
 pub enum Somebody {
@@ -42,7 +42,7 @@ impl Administration<'_> {
         let mut users =
             BTreeSet::from_iter(self.find_account(text).await?.map(|account| self.user(&account)));
         let Some(address) = self.address_in(text) else { return Ok(users) };
-        let mut known = self.people.known(Some(&address)).await?;
+        let mut known = self.known(Some(&address)).await?;
         known.retain(|known| known.profile.addresses.contains(&address));
         users.extend(known.iter().map(|known| known.person.user()));
         for (_, session) in self.sessions.list(None).await?.unwrap_or_default() {
@@ -105,6 +105,60 @@ impl Administration<'_> {
         Ok(self.people.overview(&binding))
     }
 
+    /// Like [`crate::people::People::known`], without those of a provider or an issuer that the
+    /// config no longer has. A namesake of theirs may be here now.
+    pub async fn known(&self, mailbox: Option<&Email>) -> Result<Vec<KnownPerson>, ChangeError> {
+        let mut known = self.people.known(mailbox).await?;
+        known.retain(|KnownPerson { person, .. }| {
+            self.sessions
+                .methods
+                .get(&person.provider)
+                .is_some_and(|method| method.issuer() == person.issuer)
+        });
+        Ok(known)
+    }
+
+    /// The users who are known to sign in with an account's address, and for whom it has a say.
+    pub(super) async fn users_tied_to(
+        &self,
+        account: &Account,
+    ) -> Result<BTreeSet<String>, ChangeError> {
+        let Some(address) = &account.email else { return Ok(BTreeSet::new()) };
+        let mut users = BTreeSet::from_iter(self.users_who_are(address));
+        for KnownPerson { person, .. } in self.known(Some(address)).await? {
+            let method = self.sessions.methods.get(&person.provider);
+            if method.is_some_and(|method| method.account_tie().is_by_address()) {
+                users.insert(person.user());
+            }
+        }
+        Ok(users)
+    }
+
+    /// The account that `<provider id>:<subject>` signs in as, if it is linked to one.
+    pub(super) async fn account_linked_to(
+        &self,
+        user: &str,
+    ) -> Result<Option<Account>, ChangeError> {
+        match split_user(user).map(|(provider, subject)| self.outside_user(provider, subject)) {
+            Some(Ok(identity)) => self.linked_account(&identity).await,
+            _ => Ok(None),
+        }
+    }
+
+    /// The identities that sign in as an account.
+    pub(super) async fn identities_of(
+        &self,
+        account: &Account,
+    ) -> Result<Vec<Binding>, ChangeError> {
+        let Some(accounts) = self.people.accounts() else { return Ok(Vec::new()) };
+        let bind = |link: Link| {
+            let method = self.sessions.methods.get(&link.identity.provider)?;
+            link.is_at(method.issuer())
+                .then(|| method.bind_subject(&link.identity.subject, Since::Now))
+        };
+        Ok(accounts.links(&account.id).await?.into_iter().filter_map(bind).collect())
+    }
+
     /// The users who are this address, as at a provider of email links, whether or not they have signed in.
     pub(super) fn users_who_are(&self, address: &Email) -> Vec<String> {
         let methods = self.sessions.methods.iter();
@@ -133,10 +187,7 @@ impl Administration<'_> {
         Ok(method.bind_subject(&self.canonical_subject(provider, subject), Since::Now))
     }
 
-    pub(super) async fn linked_account(
-        &self,
-        identity: &Binding,
-    ) -> Result<Option<Account>, ChangeError> {
+    async fn linked_account(&self, identity: &Binding) -> Result<Option<Account>, ChangeError> {
         match self.accounts() {
             Ok(accounts) => Ok(accounts.by_link(&identity.person).await?),
             Err(_) => Ok(None),
@@ -154,13 +205,9 @@ impl Administration<'_> {
 
     async fn only_person_at(&self, address: &Email) -> Result<Binding, ChangeError> {
         let mut found = Vec::new();
-        for known in self.people.known(Some(address)).await? {
-            let binding = self.outside_user(&known.person.provider, &known.person.subject);
-            if let Ok(binding) = binding
-                && binding.person == known.person
-                && known.profile.addresses.contains(address)
-            {
-                found.push(binding);
+        for KnownPerson { person, profile, .. } in self.known(Some(address)).await? {
+            if profile.addresses.contains(address) {
+                found.push(self.outside_user(&person.provider, &person.subject)?);
             }
         }
         if found.len() > 1 {

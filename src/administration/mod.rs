@@ -21,6 +21,7 @@ use crate::session::Sessions;
 use crate::store::StoreError;
 use crate::telemetry::{RecordedEvent, SecurityEvent};
 pub use accounts::WithLink;
+pub use blocks::Block;
 pub use credentials::{Ended, delete_credentials};
 pub use event_log::EventLog;
 pub use groups::GroupChange;

@@ -123,7 +123,6 @@ impl Authentication {
         let standing = people.current_standing(&binding).await;
         if let Err(AccessError::Blocked) = standing {
             people.note_profile(&binding, &self.identity, None).await.map_err(AccessError::from)?;
-            people.note_blocked(&binding).await.map_err(AccessError::from)?;
         }
         self.generation = Some(standing?.generation);
         Ok(())

@@ -8,7 +8,7 @@ use crate::request::credentials_of;
 /// The first word that `is_wanted` accepts. Clients write `Bearer KEY`, `token KEY`, `Token key="KEY"`
 /// or the key alone. In Basic it is the password, or the user name as with `https://KEY@host`.
 pub fn find_word(value: &[u8], is_wanted: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
-    let words = |text| <[u8]>::split(text, |byte| b" \t\"'=,:;".contains(byte));
+    let words = |text| <[u8]>::split(text, |byte| b" \t\"'=,:;<>()[]{}".contains(byte));
     if let Some(word) = words(value).find(|word| is_wanted(word)) {
         return Some(word.into());
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use super::authentication::Authentication;
 use super::local::{LocalAccounts, step_sealer};
 use crate::config::Config;
-use crate::people::Person;
 use crate::people::accounts::{Account, Link};
+use crate::people::{Binding, People, Person, Since};
 use crate::request::Fault;
 use crate::seal::Sealer;
 use crate::session::{ProviderTokens, SignInMethod};
@@ -27,21 +27,45 @@ impl LinkedIdentities {
 
     /// Turns a sign-in at a provider into one to the account that it is linked to. An identity
     /// that is not linked stays a user of its own.
-    pub async fn resolve(&self, outside: Authentication) -> Result<Authentication, Fault> {
+    pub async fn resolve(
+        &self,
+        outside: Authentication,
+        people: &People,
+    ) -> Result<Authentication, Fault> {
         let identity = &outside.identity;
         let Some(account) = self.local.accounts.by_link(&self.person_of(&outside)?).await? else {
             return Ok(outside);
         };
+        self.note_profile(&outside, people).await?;
         let mut linked = self.local.authenticated(account, outside.methods[0]);
         linked.identity.signed_in = identity.signed_in;
         linked.other_addresses.extend(identity.email.clone());
         // The session is checked against the account and never refreshed, so it needs no tokens.
         // The provider's names for the user and its session let a back-channel logout end it.
-        linked.tokens =
-            outside.tokens.map(|ProviderTokens { provider, fingerprint, sub, sid, .. }| {
-                ProviderTokens { provider, fingerprint, sub, sid, ..ProviderTokens::default() }
-            });
+        linked.tokens = outside.tokens.map(
+            |ProviderTokens { provider, issuer, fingerprint, sub, sid, .. }| ProviderTokens {
+                provider,
+                issuer,
+                fingerprint,
+                sub,
+                sid,
+                ..ProviderTokens::default()
+            },
+        );
         Ok(linked)
+    }
+
+    /// A block on the identity's own address finds its account by this record.
+    pub async fn note_profile(
+        &self,
+        outside: &Authentication,
+        people: &People,
+    ) -> Result<(), Fault> {
+        let binding = Binding {
+            addresses: outside.identity.email.iter().cloned().collect(),
+            ..Binding::new(self.person_of(outside)?, Since::Now)
+        };
+        Ok(people.note_profile(&binding, &outside.identity, Some(self.local.clock.now())).await?)
     }
 
     /// The link that a sign-in at a provider would make, and a token with which the session that

@@ -89,12 +89,9 @@ pub fn run(source: &ConfigSource, options: Options) -> CommandResult {
         vars.masks_headers = true;
     })?);
     let (mut person, mut notes) = (options.person.map(|who| who.into_person(&config)), Vec::new());
-    if !options.no_secrets
-        && config.accounts.is_some()
-        && let Some(person) = &mut person
-    {
+    if !options.no_secrets && config.accounts.is_some() && person.is_some() {
         notes = local_users::read(&config, async |administration| {
-            fill_in(person, administration).await
+            fill_in(&mut person, administration).await
         })
         .unwrap_or_else(|cause| {
             vec![format!(
@@ -174,12 +171,15 @@ impl PersonOptions {
 }
 
 /// Completes a person from the accounts database, and says what was found. What the flags give is
-/// kept, so that one can ask what other groups would change.
+/// kept, so that one can ask what other groups would change. Someone who is blocked becomes a visitor.
 async fn fill_in(
-    person: &mut Person,
+    caller: &mut Option<Person>,
     administration: &Administration<'_>,
 ) -> Result<Vec<String>, ChangeError> {
-    let Some(first) = administration.config.providers.first() else { return Ok(Vec::new()) };
+    let (Some(person), Some(first)) = (caller.as_mut(), administration.config.providers.first())
+    else {
+        return Ok(Vec::new());
+    };
     let provider = person.provider.clone().unwrap_or_else(|| first.id.clone());
     let mut notes = Vec::new();
     let address = person.email.as_ref().map(Email::to_string);
@@ -207,6 +207,9 @@ async fn fill_in(
         notes.push(format!("The account database adds the group {group}."));
     }
     overview.add_groups_to(&mut person.groups);
+    if !overview.blocks.is_empty() {
+        *caller = None;
+    }
     Ok(notes)
 }
 

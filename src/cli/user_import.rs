@@ -78,6 +78,8 @@ pub async fn run(
         )])
     };
     administration.accounts()?.add(&accounts).await?.map_err(taken)?;
+    let disabled: Vec<_> = accounts.iter().filter(|account| account.disabled).cloned().collect();
+    administration.people.end_tied_to(&disabled).await?;
     administration
         .record(
             crate::telemetry::SecurityEvent::USERS_IMPORTED,

@@ -84,13 +84,9 @@ async fn everyone(administration: &Administration<'_>) -> Result<Vec<Value>, Fai
         }
     }
     let methods = &administration.sessions.methods;
-    for KnownPerson { person, profile, created, last_sign_in } in people.known(None).await? {
-        // Someone at a provider or an issuer that the config no longer has cannot sign in.
-        let Some(method) =
-            methods.get(&person.provider).filter(|method| method.issuer() == person.issuer)
-        else {
-            continue;
-        };
+    for KnownPerson { person, profile, created, last_sign_in } in administration.known(None).await?
+    {
+        let Some(method) = methods.get(&person.provider) else { continue };
         let mut binding = method.bind_subject(&person.subject, Since::Now);
         binding.addresses = profile.addresses;
         let mut own = Account::default();

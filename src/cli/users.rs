@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::user_import::{self, ImportArgs};
 use super::{CommandResult, ConfigSource, Failed, access_for, block_on, failed, print, user_list};
-use crate::administration::{Actor, Administration, GroupChange, Somebody, WithLink};
+use crate::administration::{Actor, Administration, Block, GroupChange, Somebody, WithLink};
 use crate::clock::Time;
 use crate::config::{PasswordRules, Span};
 use crate::email::Email;
@@ -141,7 +141,7 @@ pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
         let administration = services.administration(Actor::CommandLine);
         if services.people.accounts().is_none() {
             return Err(failed(
-                "this config has no local users, blocks or added groups; add `accounts: { database: sqlite:doorward.db }`",
+                "this config has no local users, blocks or added groups; add `accounts: { database: sqlite:doorward.db }`, and restart the gateway",
             ));
         }
         let rules = services.local.as_ref().map(|local| &local.users.rules);
@@ -288,13 +288,28 @@ impl Users<'_> {
     }
 
     async fn block(&self, user: &str) -> CommandResult {
-        let covered = self.administration.block(user).await?;
+        let Block { known_users, store_error } = self.administration.block(user).await?;
         print(format_args!("{} is blocked", user.escape_debug()))?;
-        for other in covered.iter().filter(|other| *other != user) {
+        for other in known_users.iter().filter(|other| *other != user) {
             print(format_args!("  which covers {}", other.escape_debug()))?;
         }
-        if covered.is_empty() {
-            print("  nobody is known to have this address yet")?;
+        let address = self.administration.address_in(user);
+        if known_users.is_empty() {
+            print(match address {
+                Some(_) => "  nobody is known to have this address yet",
+                None => {
+                    "  nobody is known to have this id yet; `doorward users list --all` shows the ids"
+                }
+            })?;
+        }
+        if let Some(address) = address.filter(|address| address.without_tag() != *address) {
+            print(format_args!("  to cover its other tags too, block {}", address.without_tag()))?;
+        }
+        if let Some(error) = store_error {
+            writeln!(
+                std::io::stderr(),
+                "warning: the block holds, but no sessions or tokens were deleted: {error}"
+            )?;
         }
         Ok(())
     }
@@ -310,7 +325,7 @@ impl Users<'_> {
     /// Removes the authenticator app, and the passkeys too if `all`.
     async fn reset_second_factor(&self, user: &str, all: bool) -> CommandResult {
         let administration = &self.administration;
-        let (account, link) = match administration.somebody(user).await? {
+        let (account, link) = match administration.whose_factors(user).await? {
             Somebody::Local(account) if all => administration.reset_second_factor(&account).await?,
             Somebody::Local(account) => (administration.reset_totp(&account).await?, None),
             Somebody::Outside(who) => {

@@ -68,14 +68,16 @@ async fn accept(
     }
     // A strict session cookie does not come with the callback, so one more request makes the link.
     if let Some(session_key) = &attempt.link_for {
-        let (link, token) = request.services.local()?.links.propose(&outside, session_key)?;
+        let links = &request.services.local()?.links;
+        links.note_profile(&outside, &request.services.people).await?;
+        let (link, token) = links.propose(&outside, session_key)?;
         let provider = request.config().provider_name(&link.identity.provider);
         return Ok(
             request.page(StatusCode::OK, &ConfirmLink { provider, label: &link.label, token })
         );
     }
     let authentication = match &request.services.local {
-        Some(local) => local.links.resolve(outside).await?,
+        Some(local) => local.links.resolve(outside, &request.services.people).await?,
         None => outside,
     };
     complete_in_place_of(request, authentication, to, attempt.replaces.as_deref()).await

@@ -102,6 +102,7 @@ pub async fn complete_reset(
     if let Some(account) = authentication.account() {
         let what = if account.password_hash.is_some() { "password" } else { "passkey" };
         services.notifications.tell(account, &format!("A new {what} was set for your account."));
+        services.people.end_tied_to(std::slice::from_ref(account)).await?;
     }
     // The account's new epoch has ended them already.
     let user = authentication.identity().user();

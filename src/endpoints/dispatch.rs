@@ -256,7 +256,7 @@ impl Endpoint {
             Hosts::Every => false,
         };
         if is_elsewhere {
-            return Ok(redirect_to_public_url(request, None));
+            return redirect_to_public_url(request, None);
         }
         request.remember_long_urls().await;
         match (self.open_to, &request.principal) {

@@ -6,6 +6,7 @@ use super::return_to::ReturnTo;
 use super::send_to_sign_in::redirect_to_provider;
 use crate::authn::oauth::AuthorizeOptions;
 use crate::pages::Notice;
+use crate::people::{AccessError, Binding, Since};
 use crate::request::{Fault, Reply};
 use crate::telemetry::SecurityEvent;
 
@@ -61,6 +62,8 @@ async fn confirm(
     let Some(link) = request.services.local()?.links.proposed_in(token, owner.session.key()) else {
         return Ok(request.back_to_account(Notice::EXPIRED));
     };
+    let identity = Binding::new(link.identity.clone(), Since::Now);
+    request.services.people.current_standing(&identity).await.map_err(AccessError::into_fault)?;
     if !request.services.local()?.users.accounts.link(&owner.account.binding(), &link).await? {
         return Ok(request.back_to_account(Notice::LINK_TAKEN));
     }

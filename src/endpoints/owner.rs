@@ -137,6 +137,7 @@ impl<'a> AccountOwner<'a> {
             // The new epoch has ended them. This only frees their room, so a failure does no harm.
             let _ = grants.revoke_all_of(self.session.user()).await;
         }
+        services.people.end_tied_to(std::slice::from_ref(changed)).await?;
         let reissued = services.sessions.reissue(self.session, rebind, headers).await;
         let mut cookies = reissued.map_err(AccessError::into_fault)?;
         cookies.extend(services.devices.carry_over(headers, &self.account, changed));

@@ -10,7 +10,7 @@ use crate::config::{SameSite, is_below};
 use crate::pages::with_cookies;
 use crate::policy::Assurance;
 use crate::request::{Fault, Reply, with_query};
-use crate::session::{Usage, why_no_sign_in};
+use crate::session::{ActiveSession, Usage, why_no_sign_in};
 
 /// A hand-over's request itself becomes an address to return to, so the one inside it must be shorter.
 const MAX_URL_BYTES: usize = 500;
@@ -108,11 +108,13 @@ pub async fn begin_handover(
     if current.is_none() && !switch.is_empty() {
         return Ok(sign_in_first(request, "sign_in", &to));
     }
-    let wanted = Wanted {
-        instead_of: current.map(|session| session.key_of_cookie()),
-        assurance,
-        switch: switch.into(),
+    // If the cookie is from an earlier sign-in, the latest one may be strong enough. But someone who
+    // asks to sign in anew wants neither.
+    let key_of = |session: ActiveSession| match switch {
+        "" => session.key_of_cookie(),
+        _ => session.key().into(),
     };
+    let wanted = Wanted { instead_of: current.map(key_of), assurance, switch: switch.into() };
     let (sealed, cookies) = services.handovers.begin(&origin, to.as_str(), wanted, headers);
     Ok(with_cookies(request.redirect(&request.link("handover", &[("request", &sealed)])), cookies))
 }

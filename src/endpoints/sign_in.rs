@@ -30,7 +30,7 @@ pub async fn page(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
         return begin_handover(request, &to, Assurance::default(), switch_of(request)).await;
     }
     if is_on_sibling_host(request) && request.services.passkeys().is_ok() {
-        return Ok(redirect_to_public_url(request, Some(&to)));
+        return redirect_to_public_url(request, Some(&to));
     }
     form(request, &to, None)
 }

@@ -87,9 +87,10 @@ impl Gateway {
         let services = Services::new(config.clone(), storage, providers.into(), clock);
         // Only a gateway does this, as the config of a command may be a draft.
         if let Some(accounts) = services.people.accounts() {
-            for provider in services.providers.iter() {
-                accounts.note_issuer(&provider.id, provider.issuer());
-            }
+            let providers = services.providers.iter();
+            accounts.note_issuers(
+                providers.map(|provider| (provider.id.clone(), provider.issuer().into())),
+            );
         }
         Self {
             proxy: Proxy::new(

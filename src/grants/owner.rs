@@ -47,8 +47,9 @@ impl Grants {
 
         // A provider's tokens belong to the browser's session, which alone may spend or pass them on.
         let provider_tokens = session.provider_tokens.map(
-            |ProviderTokens { provider, fingerprint, kept, .. }| ProviderTokens {
+            |ProviderTokens { provider, issuer, fingerprint, kept, .. }| ProviderTokens {
                 provider,
+                issuer,
                 fingerprint,
                 kept,
                 ..ProviderTokens::default()
@@ -99,12 +100,6 @@ impl Grants {
         let gaps = method.claim_gaps(&self.config, kept, &latest.identity.claims);
         if gaps.is_remapped || !gaps.unknown.names.is_empty() {
             return None;
-        }
-        if latest.created == snapshot.created {
-            return Some(Owner {
-                identity: latest.identity,
-                unknown_claims: UnknownClaims::default(),
-            });
         }
         let own = &snapshot.identity;
         // The snapshots of an earlier release have neither a generation nor claims.

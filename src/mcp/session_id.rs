@@ -5,7 +5,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::request::{Fault, single};
+use crate::request::{Fault, fold_header_name, single};
 use crate::seal::derive_key;
 use crate::secret::{Secret, base64url, hmac_sha256, same};
 
@@ -23,9 +23,9 @@ impl SessionIds<'_> {
     /// Gives a request the server's own id. Another user's is a 404, as an unknown one would be,
     /// which tells a client to start a new session.
     pub fn verify(&self, request: &mut HeaderMap) -> Result<(), Fault> {
-        // Some servers read `_` or `.` in a header's name as `-`.
+        // Some servers read any sign in a header's name as `-`.
         let is_lookalike = |name: &&HeaderName| {
-            **name != MCP_SESSION_ID && name.as_str().replace(['_', '.'], "-") == "mcp-session-id"
+            **name != MCP_SESSION_ID && fold_header_name(name.as_str()) == "mcp-session-id"
         };
         for name in request.keys().filter(is_lookalike).cloned().collect::<Vec<_>>() {
             request.remove(name);

@@ -54,6 +54,12 @@ pub struct Binding {
     pub outage_grace: Duration,
 }
 
+impl AccountTie {
+    pub fn is_by_address(self) -> bool {
+        matches!(self, Self::ByAddress | Self::ByAddressWithOwnFactors)
+    }
+}
+
 impl Since {
     pub fn recorded_or(generation: Option<Generation>, started: Time) -> Self {
         generation.map_or(Self::Started(started), Self::Generation)
@@ -82,13 +88,20 @@ impl Binding {
         }
     }
 
-    /// Every name under which the person can be blocked, their own first. Mail to `bo+x@` reaches
-    /// `bo@`, so a tag is no way around a block.
+    /// Each address, also without its tag: mail to `bo+x@` reaches `bo@`, so a tag is no way around
+    /// a block or an account.
+    pub(super) fn mailboxes(&self) -> Vec<Email> {
+        let mut all: Vec<_> =
+            self.addresses.iter().flat_map(|email| [email.clone(), email.without_tag()]).collect();
+        all.dedup();
+        all
+    }
+
+    /// Every name under which the person can be blocked or ended, their own first.
     pub(super) fn names(&self) -> Vec<Name> {
-        let addresses = self
-            .addresses
-            .iter()
-            .flat_map(|email| [Name::address(email), Name::address(&email.without_tag())]);
+        let mailboxes = self.mailboxes();
+        let tied = if self.tie.is_by_address() { &mailboxes[..] } else { &[] };
+        let addresses = mailboxes.iter().map(Name::address).chain(tied.iter().map(Name::tied_to));
         let accounts = self.accounts.iter().map(|account| Name::account(&account.id));
         let mut names = vec![self.own_name()];
         for name in addresses.chain(accounts) {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::People;
+use super::accounts::Account;
 use super::binding::{Binding, Generation};
 use super::entry::{AddedGroup, Entry};
 use super::person::Name;
@@ -56,6 +57,41 @@ impl People {
         self.change(&session.names(), raise).await
     }
 
+    /// The same for a session that is being moved to a new ticket. Returns the generation for that,
+    /// or `None` if the session has just been ended itself.
+    pub async fn end_everything_and_go_on(
+        &self,
+        session: &Binding,
+    ) -> Result<Option<Generation>, StoreError> {
+        let mut raised = None;
+        let raise = |entries: &mut [Entry], generation| {
+            if entries.iter().all(|entry| !entry.has_ended(session)) {
+                entries[0].raise_to(generation);
+                raised = Some(generation);
+            }
+            raised.is_some()
+        };
+        self.register()?.change(&session.names(), raise).await?;
+        Ok(raised)
+    }
+
+    /// Ends everything of those for whom these local accounts have a say. An account's epoch does
+    /// that too, but only while the account can be read, and has an address that they still have.
+    pub async fn end_tied_to(&self, accounts: &[Account]) -> Result<(), StoreError> {
+        let local = accounts.iter().filter(|account| account.is_local());
+        let names: Vec<_> =
+            local.filter_map(|account| account.email.as_ref()).map(Name::tied_to).collect();
+        let raise = |entries: &mut [Entry], generation| {
+            entries.iter_mut().for_each(|entry| entry.raise_to(generation));
+            true
+        };
+        // Each transaction must end well within the database's deadline.
+        for some in names.chunks(100) {
+            self.register()?.change(some, raise).await?;
+        }
+        Ok(())
+    }
+
     /// Blocks `name`, and with it the people who are known to be meant by it.
     pub async fn block(&self, name: &Name, people: &[Name]) -> Result<(), StoreError> {
         let block = |entries: &mut [Entry], generation| {
@@ -68,19 +104,22 @@ impl People {
     }
 
     /// For someone who has come with a blocked address. From now on that block also stops their
-    /// credentials which do not show the address.
-    pub async fn note_blocked(&self, binding: &Binding) -> Result<(), StoreError> {
+    /// credentials which do not show the address, and the account that they are linked to.
+    pub(super) async fn note_blocked(&self, binding: &Binding) -> Result<(), StoreError> {
         let register = self.register()?;
         let own = binding.own_name();
         let mut new = register.entries().blocks_on(&binding.names());
         let known = register.entries().blocks_on(std::slice::from_ref(&own));
         new.retain(|name| !known.contains(name));
         for name in new {
+            let linked = register.accounts.by_link(&binding.person).await?;
+            let mut people = vec![own.clone()];
+            people.extend(linked.map(|account| Name::account(&account.id)));
             let tie = |entries: &mut [Entry], generation| {
-                tie_to_block(&mut entries[1], &name, generation);
+                entries[1..].iter_mut().for_each(|entry| tie_to_block(entry, &name, generation));
                 entries[0].blocked
             };
-            register.change(&[name.clone(), own.clone()], tie).await?;
+            register.change(&with_others(&name, &people), tie).await?;
         }
         Ok(())
     }
@@ -151,7 +190,7 @@ impl People {
     }
 
     /// The people whom the block of `name` is known to keep out.
-    fn blocked_with(&self, name: &Name) -> Vec<Name> {
+    pub fn blocked_with(&self, name: &Name) -> Vec<Name> {
         self.names_where(|entry| entry.blocked_with.contains(name))
     }
 

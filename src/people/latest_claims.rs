@@ -32,7 +32,9 @@ pub struct LatestClaims {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct ClaimsSource {
     pub provider: String,
-    /// The provider's issuer at the sign-in.
+    /// This and `fingerprint` are as in `ProviderTokens`.
+    #[serde(default)]
+    pub issuer: Option<String>,
     pub fingerprint: Option<String>,
     pub kept: Option<KeptClaims>,
 }
@@ -51,7 +53,9 @@ impl LatestClaims {
     fn has_issuer_of(&self, other: &Self) -> bool {
         match (&self.source, &other.source) {
             (Some(own), Some(other)) => {
-                own.fingerprint.as_ref().zip(other.fingerprint.as_ref()).is_none_or(|(a, b)| a == b)
+                let agree =
+                    |a: &Option<String>, b: &Option<String>| a.is_none() || b.is_none() || a == b;
+                agree(&own.issuer, &other.issuer) && agree(&own.fingerprint, &other.fingerprint)
             }
             (own, other) => own.is_none() && other.is_none(),
         }

@@ -40,6 +40,11 @@ impl Name {
         Self(format!("address {}", email.key()))
     }
 
+    /// Those for whom the local account at this address has a say.
+    pub(super) fn tied_to(email: &Email) -> Self {
+        Self(format!("tied {}", email.key()))
+    }
+
     pub(super) fn from_stored(text: String) -> Self {
         Self(text)
     }

@@ -93,7 +93,12 @@ impl Register {
             _ if is_younger_than(FRESH_FOR / 2) => Ok(()),
             _ => self.read_changes(&mut failure).await,
         };
-        if self.was_read_after(self.clock.now() - FRESH_FOR) { Ok(()) } else { outcome }
+        if self.is_fresh() { Ok(()) } else { outcome }
+    }
+
+    /// Whether the database has answered within the last second.
+    pub fn is_fresh(&self) -> bool {
+        self.was_read_after(self.clock.now() - FRESH_FOR)
     }
 
     /// A time in the future is from before the clock stepped back, and does not count.

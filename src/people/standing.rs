@@ -109,13 +109,39 @@ impl People {
         let Some(register) = &self.register else {
             return self.check_without_accounts(binding, freshness).await;
         };
-        let (mut standing, freshness) = self.check_register(register, binding, freshness).await?;
+        let checked = self.check_register(register, binding, freshness).await;
+        if matches!(checked, Err(AccessError::Blocked)) && register.is_fresh() {
+            // They are refused whether or not this is saved, and their next request tries again.
+            let _ = Box::pin(self.note_blocked(binding)).await;
+        }
+        let (mut standing, freshness) = checked?;
+        match self.check_accounts(&register.accounts, binding, freshness, &mut standing).await {
+            // The register also learns of what an account ends, so it can answer alone. A binding
+            // with no generation may have been ended before the register existed.
+            Err(AccessError::Unavailable(_))
+                if freshness == Freshness::LastKnown
+                    && !register.is_fresh()
+                    && matches!(binding.since, Since::Generation(_)) =>
+            {
+                Ok(standing)
+            }
+            outcome => outcome.map(|()| standing),
+        }
+    }
+
+    async fn check_accounts(
+        &self,
+        accounts: &Accounts,
+        binding: &Binding,
+        freshness: Freshness,
+        standing: &mut Standing,
+    ) -> Result<(), AccessError> {
         let mut is_checked = |recent: &Recent| {
             standing.good_until = standing.good_until.min(recent.asked_at + FRESH_FOR);
         };
         let mut groups = None;
         for bound in &binding.accounts {
-            let recent = bound_account(&register.accounts, bound, freshness).await?;
+            let recent = bound_account(accounts, bound, freshness).await?;
             is_checked(&recent);
             let account = recent.account.filter(|account| bound.is_current(account));
             let account = account.ok_or(ENDED_BY_ACCOUNT)?;
@@ -125,7 +151,7 @@ impl People {
         }
         // An account that has come to have a say since the sign-in ends the credential as it would
         // end its own: by raising its epoch, which starts at zero.
-        for recent in tied_accounts(&register.accounts, binding, freshness).await? {
+        for recent in tied_accounts(accounts, binding, freshness).await? {
             is_checked(&recent);
             if let Some(account) = recent.account
                 && binding.accounts.iter().all(|bound| bound.id != account.id)
@@ -135,7 +161,7 @@ impl People {
             }
         }
         standing.groups.of_account = groups;
-        Ok(standing)
+        Ok(())
     }
 
     /// Also returns how fresh the accounts must be, which is less while the database is down.
@@ -255,9 +281,9 @@ async fn tied_accounts(
     freshness: Freshness,
 ) -> Result<Vec<Recent>, StoreError> {
     let mut found = Vec::new();
-    if matches!(binding.tie, AccountTie::ByAddress | AccountTie::ByAddressWithOwnFactors) {
-        for address in &binding.addresses {
-            found.push(accounts.recent(Lookup::Mailbox(address), freshness).await?);
+    if binding.tie.is_by_address() {
+        for address in binding.mailboxes() {
+            found.push(accounts.recent(Lookup::Mailbox(&address), freshness).await?);
         }
     }
     if binding.tie == AccountTie::ByAddressWithOwnFactors {

@@ -6,7 +6,8 @@ use crate::claims::{Claims, is_under};
 use crate::clock::Time;
 use crate::identity::Identity;
 
-const CLAIMS: [&str; 3] = ["amr", "acr", "auth_time"];
+/// `acrs` has the authentication contexts of Entra.
+const CLAIMS: [&str; 4] = ["amr", "acr", "acrs", "auth_time"];
 
 /// Part of a stored format.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -24,6 +25,12 @@ impl Strength {
             mfa: identity.mfa,
             claims: claims.map(|(name, value)| (name.clone(), value.clone())).collect(),
         }
+    }
+
+    /// Whether both sign-ins were made in the same way, at whatever time.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let is_same = |name: &str| self.claims.get(name) == other.claims.get(name);
+        self.mfa == other.mfa && CLAIMS.into_iter().filter(|name| *name != "auth_time").all(is_same)
     }
 
     /// Whether a rule that reads this claim asks about the sign-in.

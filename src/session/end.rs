@@ -10,7 +10,8 @@ use super::active::ActiveSession;
 use super::backend::ticket_in;
 use super::opened::{OpenedSession, key_of};
 use super::record::{Session, SessionScope};
-use crate::people::{AccessError, Binding};
+use crate::config::Field;
+use crate::people::{AccessError, Binding, Strength};
 use crate::request::Fault;
 use crate::store::{StoreError, Stored};
 
@@ -70,26 +71,26 @@ impl Sessions {
         Ok(())
     }
 
-    /// Ends the browser's sessions, since `user` has just signed in there and got the session `new_key`.
+    /// Ends the browser's sessions, since someone has just signed in there and got the session `new`.
     pub(super) async fn end_replaced(
         &self,
         request: &HeaderMap,
         unsent_key: Option<&str>,
         new_key: &str,
-        user: &str,
+        new: &Session,
     ) -> Result<(), Fault> {
         let sent = self.all_in(request).await?;
         for old in &sent {
-            let is_same_user = old.user == user;
+            let is_same_user = new.identity.is_user(&old.user);
             if is_same_user {
-                self.pass_hosts_on(&old.key, new_key, user).await?;
+                self.pass_hosts_on(&old.key, new_key, new).await?;
             }
             self.backend.end(old, if is_same_user { OVERLAP } else { Duration::ZERO }).await?;
         }
         if let Some(key) = unsent_key
             && sent.iter().all(|old| old.key != key)
         {
-            self.pass_hosts_on(key, new_key, user).await?;
+            self.pass_hosts_on(key, new_key, new).await?;
             self.end_by_key(key).await?;
         }
         Ok(())
@@ -97,7 +98,12 @@ impl Sessions {
 
     /// Lets the cookies that other hosts have for a session lead to its successor. The old session
     /// must be the same user's and still valid, or a sign-in would revive cookies that were ended.
-    async fn pass_hosts_on(&self, old_key: &str, new_key: &str, user: &str) -> Result<(), Fault> {
+    async fn pass_hosts_on(
+        &self,
+        old_key: &str,
+        new_key: &str,
+        new: &Session,
+    ) -> Result<(), Fault> {
         let Some(stored) = self.backend.stored() else { return Ok(()) };
         if self.config.rules.routes.iter().all(|route| route.hosts.is_empty()) {
             return Ok(());
@@ -106,7 +112,13 @@ impl Sessions {
             return Ok(());
         };
         let Some(method) = self.methods.of(&old) else { return Ok(()) };
-        if !old.identity.is_user(user) || !stored.is_in_time(&old) {
+        if !old.identity.is_user(&new.identity.user()) || !stored.is_in_time(&old) {
+            return Ok(());
+        }
+        // The provider's tokens say how strong the new sign-in was, and an app may go by that.
+        let passes_tokens =
+            [Field::IdToken, Field::AccessToken].iter().any(|token| self.config.passes_on(token));
+        if passes_tokens && !Strength::of(&old.identity).is_like(&Strength::of(&new.identity)) {
             return Ok(());
         }
         let binding = Binding { session: Some(old_key.into()), ..method.bind(&old) };

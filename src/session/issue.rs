@@ -14,7 +14,7 @@ use super::opened::key_of;
 use super::record::{Session, SessionScope};
 use super::validate::Usage;
 use crate::clock::Time;
-use crate::people::{AccessError, Binding};
+use crate::people::{AccessError, AccountTie, Binding, Since};
 use crate::request::{Fault, Host};
 use crate::secret::{Secret, random_text};
 
@@ -51,7 +51,17 @@ impl Sessions {
             self.people.note_sign_in_claims(session.claims(now)).await?;
         }
         let (key, lines) = self.issue(&session, request).await?;
-        self.end_replaced(request, replaces, &key, &session.identity.user()).await?;
+        // Without `accounts` no request checks the generation, and whoever has just raised it may
+        // have deleted the user's sessions before this one was stored.
+        if is_stored
+            && self.config.accounts.is_none()
+            && session.generation.is_some()
+            && let Err(error) = self.people.current_standing(&method.bind(&session)).await
+        {
+            self.end_by_key(&key).await?;
+            return Err(error.into_fault());
+        }
+        self.end_replaced(request, replaces, &key, &session).await?;
         Ok(lines)
     }
 
@@ -67,10 +77,15 @@ impl Sessions {
         let mut session =
             Session { seen: self.clock.now(), adopted: false, ..active.record().clone() };
         change(&mut session);
-        let binding = Binding {
+        let mut binding = Binding {
             accounts: session.accounts().cloned().collect(),
             ..self.binding_of(&active.opened)?.clone()
         };
+        // A local account's epoch is enough, as its sessions do not outlast an outage of the database.
+        if binding.tie != AccountTie::IsAccount {
+            let raised = self.people.end_everything_and_go_on(&binding).await?;
+            binding.since = Since::Generation(raised.ok_or(AccessError::Ended("it was ended"))?);
+        }
         session.generation = Some(self.people.current_standing(&binding).await?.generation);
         let (key, lines) = self.issue(&session, request).await.map_err(AccessError::Unavailable)?;
         self.end_scope(SessionScope::User(active.user()), Some(&key)).await?;
@@ -96,7 +111,8 @@ impl Sessions {
             Err(AccessError::Ended(_) | AccessError::Blocked) => return Ok(None),
             Err(AccessError::Unavailable(fault)) => return Err(fault),
         };
-        let line = self.host_cookie_line(value, session.record(), session.record().expires);
+        let line =
+            self.host_cookie_line(value, session.record().transient, session.record().expires);
         Ok(Some((line, session)))
     }
 
@@ -119,7 +135,9 @@ impl Sessions {
         }
         if let Some(cookie) = opened.host_cookie() {
             let value = self.host_cookies().seal(&cookie.host, &opened.ticket, cookie.expires);
-            return vec![self.host_cookie_line(&value, &opened.record, cookie.expires)];
+            // The sign-in that a replaced session is from may have been without "Remember me".
+            let is_transient = opened.record.transient || opened.own_strength().is_some();
+            return vec![self.host_cookie_line(&value, is_transient, cookie.expires)];
         }
         self.backend.note_new_cookie(&opened);
         let session = Session { seen: self.clock.now(), ..opened.record.clone() };
@@ -148,8 +166,8 @@ impl Sessions {
         HostCookies::new(&self.config.session.secrets)
     }
 
-    fn host_cookie_line(&self, value: &Secret, session: &Session, expires: Time) -> HeaderValue {
-        let max_age = (!session.transient).then(|| expires.since(self.clock.now()));
+    fn host_cookie_line(&self, value: &Secret, is_transient: bool, expires: Time) -> HeaderValue {
+        let max_age = (!is_transient).then(|| expires.since(self.clock.now()));
         self.host_only_cookies.set_whole_session(value.expose(), max_age)
     }
 

@@ -58,7 +58,11 @@ pub struct Session {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ProviderTokens {
     pub provider: String,
-    /// The provider's issuer, as `SignInMethod::issuer` gave it at sign-in. `None` in sessions from before this was recorded.
+    /// What `SignInMethod::issuer` gave at sign-in. `None` for a directory, and in sessions from
+    /// before this was recorded.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub issuer: Option<String>,
+    /// A hash of the provider's address, or of a directory's base. `None` in the oldest sessions.
     #[serde(default, skip_serializing_if = "is_default")]
     pub fingerprint: Option<String>,
     /// The provider's own names for the user and for its session, as logout tokens give them.
@@ -154,6 +158,7 @@ impl Session {
     pub fn claims(&self, vouched_at: Time) -> LatestClaims {
         let source = self.provider_tokens.as_ref().map(|tokens| ClaimsSource {
             provider: tokens.provider.clone(),
+            issuer: tokens.issuer.clone(),
             fingerprint: tokens.fingerprint.clone(),
             kept: tokens.kept.clone(),
         });

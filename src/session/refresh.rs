@@ -228,13 +228,8 @@ impl Sessions {
         if !method.can_be_asked_about(after) {
             self.people.note_refreshed_claims(before.claims(now), after.claims(now)).await?;
         }
-        let (was, is) = (&before.identity, &after.identity);
-        if was.email != is.email
-            || was.groups != is.groups
-            || before.other_addresses != after.other_addresses
-        {
-            self.people.note_profile(&method.bind(after), is, None).await?;
-        }
+        // The profile decides no request, so the refresh does not fail with it.
+        let _ = self.people.note_profile(&method.bind(after), &after.identity, None).await;
         Ok(())
     }
 

@@ -14,6 +14,7 @@ use crate::request::{Fault, Host};
 
 const NOT_CONFIGURED: AccessError =
     AccessError::Ended("the config no longer has its provider or address");
+const GONE: AccessError = AccessError::Ended("it was ended, or its secret is gone");
 
 /// What a session is validated for, which decides the side effects.
 #[derive(Clone, Copy, PartialEq)]
@@ -126,6 +127,10 @@ impl Sessions {
                     self.check_unrefreshed(&opened, is_endless)?
                 }
                 Usage::Request | Usage::Stream { .. } => {
+                    // A refresh can change the address under which the session was ended.
+                    if opened.asks_people {
+                        Box::pin(self.ask_people(&opened, now)).await?;
+                    }
                     opened = Box::pin(self.refresh(opened)).await?
                 }
             }
@@ -184,8 +189,13 @@ impl Sessions {
         now: Time,
     ) -> Result<Arc<OpenedSession>, AccessError> {
         if !self.backend.is_latest(&opened, now) {
-            let latest = self.backend.latest(&opened).await?;
-            opened = latest.ok_or(AccessError::Ended("it was ended, or its secret is gone"))?;
+            opened = self.backend.latest(&opened).await?.ok_or(GONE)?;
+        }
+        let mut is_revoked = self.memory.revocations.covers(&opened, now);
+        // A new sign-in may have ended it a moment ago, and another host's cookie then leads to that.
+        if is_revoked && opened.host_cookie().is_some() {
+            opened = self.backend.latest_uncached(&opened).await?.ok_or(GONE)?;
+            is_revoked = self.memory.revocations.covers(&opened, now);
         }
         if !opened.is_configured {
             return Err(NOT_CONFIGURED);
@@ -196,7 +206,7 @@ impl Sessions {
         {
             return Err(AccessError::Ended("it is past `lifetime` or `idle_timeout`"));
         }
-        if self.memory.revocations.covers(&opened, now) {
+        if is_revoked {
             return Err(AccessError::Ended("it was ended"));
         }
         Ok(opened)

@@ -4,6 +4,7 @@ mod circuit_breaker;
 mod database;
 mod lease;
 mod memory;
+mod read_only;
 mod records;
 mod redis;
 mod redis_connection;
@@ -36,7 +37,13 @@ pub fn open(config: &StoreConfig, access: Access, clock: &Clock) -> Option<Arc<d
         StoreConfig::Sql(database) => {
             behind_breaker(sql::Sql::new(database.clone(), access), database.system_name())
         }
-        StoreConfig::Redis(server) => behind_breaker(redis::Redis::new(server.clone()), "redis"),
+        StoreConfig::Redis(server) => {
+            let redis = redis::Redis::new(server.clone());
+            match access {
+                Access::ReadWrite => behind_breaker(redis, "redis"),
+                Access::ReadOnly => behind_breaker(read_only::ReadOnly(redis), "redis"),
+            }
+        }
     })
 }
 

@@ -7,8 +7,9 @@ import { cp, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { test } from 'node:test';
 
+import { Authenticator } from './soak/authenticator.js';
 import { startApp } from './support/app.js';
-import { Client } from './support/client.js';
+import { Client, request } from './support/client.js';
 import { runToEnd } from './support/fleet.js';
 import { startGateway } from './support/gateway.js';
 import { LOOPBACK, freePort } from './support/net.js';
@@ -16,7 +17,8 @@ import { startOidcProvider } from './support/oidc-provider.js';
 import { startPostgres } from './support/postgres.js';
 import { setting, tempDir } from './support/process.js';
 import { startRedis } from './support/redis.js';
-import { sleep, until } from './support/wait.js';
+import { makeToken } from './support/tokens.js';
+import { sleep } from './support/wait.js';
 
 const OLD = setting('DOORWARD_OLD_BIN');
 const NEW = setting('DOORWARD_BIN');
@@ -28,7 +30,8 @@ const PYOTP =
 const REFRESH_INTERVAL = 2000;
 /** How long an ending may take to reach every replica. */
 const SPREAD = 2000;
-const NEWER_SCHEMA = /the accounts tables are at version 2, from a newer Doorward/;
+const ADDED_TABLES = ['people', 'register', 'changes', 'directory_accounts', 'link_issuers', 'first_issuers'];
+const NEWER_SCHEMA = /the accounts tables are at version 3, from a newer Doorward/;
 
 test('upgrading', async (t) => {
   const [provider, postgres, redis] = await Promise.all(
@@ -47,14 +50,14 @@ test('upgrading', async (t) => {
       await scenario(await arrangeSite(t, provider, data), t);
     });
 
-  const migrations = { SQLite: migrationOfSqlite, PostgreSQL: migrationOfPostgres };
   for (const store of Object.keys(places)) {
     await run('side by side', sideBySide, store);
     await run('going back', goingBack, store);
-    for (const [accounts, migration] of Object.entries(migrations)) {
+    for (const accounts of ['SQLite', 'PostgreSQL']) {
       await run('stop and start', stopAndStart, store, accounts);
       await run('a migration under a running process', migration, store, accounts);
       await run('going back to a backup', goingBackToBackup, store, accounts);
+      if (store !== 'cookie') await run('tokens, hosts, links and passkeys', credentials, store, accounts);
     }
   }
 });
@@ -148,8 +151,8 @@ async function goingBack(site) {
   await site.signInWithOidc(old);
 }
 
-/** The old process looks at the schema only when it starts, and PostgreSQL lets it carry on. */
-async function migrationOfPostgres(site) {
+/** The old process looks at the schema only when it starts, and the tables that it reads stay as they are. */
+async function migration(site) {
   const old = await site.start(OLD);
   const ana = await site.addAccount(OLD, 'ana@example.com');
   const earlier = await site.signInWithPassword(old, ana);
@@ -187,48 +190,67 @@ async function migrationOfPostgres(site) {
 
   await site.users(NEW, 'disable', ana.email);
   await sleep(SPREAD);
-  for (const replica of [old, current]) await earlier.assertRefused(replica);
+  for (const replica of [old, current]) {
+    await earlier.assertRefused(replica);
+    await site.assertPasswordRefused(replica, ana, 403);
+  }
+  assert.doesNotMatch(old.stderr(), /panicked/);
 }
 
-/**
- * The old process's SQLite driver panics on the first row that has the new columns. That read
- * finds no account, and later ones may all fail. This is why the docs say to stop it first.
- */
-async function migrationOfSqlite(site, t) {
-  const old = await site.start(OLD);
-  const ana = await site.addAccount(OLD, 'ana@example.com');
-  const password = await site.signInWithPassword(old, ana);
-  const oidc = await site.signInWithOidc(old);
-  const visitor = site.browser();
-  assert.equal(await visitor.status(old, '/_auth/readyz'), 200);
+/** Passkeys need a host name, so this site is on localhost, and its second host is the loopback address. */
+async function credentials({ app, provider, store, accounts }, t) {
+  const port = await freePort();
+  const [url, otherHost] = [`http://localhost:${port}`, `http://${LOOPBACK}:${port}`];
+  const yaml = `
+    public_url: ${url}
+    upstream: ${app.url}
+    session: { store: "${store.url}", secrets: ${randomBytes(32).toString('hex')} }
+    providers: ${JSON.stringify([await provider.addClient({ url }), { id: 'local', type: 'password', passkeys: true }])}
+    accounts: { database: "${accounts.url}" }
+    tokens: { allow: authenticated }
+    routes: [{ hosts: ["${LOOPBACK}"], path: /**, allow: authenticated }, { path: /**, allow: authenticated }]
+    `;
+  const old = await startGateway(t, yaml, { bin: OLD, port });
+  const users = async (bin, ...args) => {
+    const { code, stderr } = await runToEnd(bin, ['users', ...args, '-c', old.file], { env: {}, input: PASSWORD });
+    assert.equal(code, 0, stderr);
+  };
+  const usePasskey = (client, page) => {
+    const { action, form } = device.answer(page);
+    return client.navigate(new URL(action, url), { form });
+  };
+  const [ana, bo, device] = [new Client(), new Client(), new Authenticator()];
+  const [linked, outside] = [await provider.addUser({ groups: [] }), await provider.addUser({ groups: ['staff'] })];
 
-  const current = await site.start(NEW);
-  await sleep(SPREAD);
-  await password.assertRefused(old);
-  await until('the panic', () => /sqlx-sqlite-worker.* panicked/.test(old.stderr()));
-  await sleep(SPREAD);
-  // The driver's pool usually replaces the dead connection, but sometimes goes on waiting for it.
-  const isStuck = (await visitor.status(old, '/_auth/readyz')) === 503;
-  t.diagnostic(isStuck ? 'the old process is stuck' : 'the old process has recovered');
-  if (isStuck) {
-    assert.equal(await password.status(old), 503);
-    assert.equal((await visitor.postPassword(old, ana)).status, 503);
-    // A sign-in at the provider looks for a linked account.
-    await assert.rejects(site.signInWithOidc(old), /the callback got a 503/);
-  } else {
-    await password.assertServed(old);
-    await site.signInWithPassword(old, ana);
-    await site.signInWithOidc(old);
+  await users(OLD, 'add', 'ana@example.com', '--group', 'admins');
+  await ana.navigate(`${url}/_auth/password`, { form: { username: 'ana@example.com', password: PASSWORD } });
+  const toProvider = await ana.request(`${url}/_auth/account/links`, { form: { link: 'sso' } });
+  const proposal = await ana.signIn(new URL(toProvider.headers.location, url), linked);
+  await ana.navigate(`${url}/_auth/account/links`, { form: { confirm: proposal.text.match(/name="confirm" value="([^"]*)"/)[1] } });
+  await usePasskey(ana, await ana.navigate(`${url}/_auth/account/passkeys`));
+  await bo.signIn(`${url}/_auth/start?provider=sso`, outside);
+  const held = [];
+  for (const client of [ana, bo]) {
+    const { headers } = (await client.navigate(otherHost, { headers: { 'sec-fetch-mode': 'navigate' } })).json();
+    const token = await makeToken(client, url);
+    held.push([() => client.request(otherHost), headers], [() => request(url, { headers: { 'x-doorward-token': token } }), headers]);
   }
-  await oidc.assertServed(old);
-  for (const path of ['/_auth/healthz', '/public']) {
-    assert.equal(await visitor.status(old, path), 200);
+  await old.stop();
+
+  await startGateway(t, yaml, { bin: NEW, port });
+  const who = (headers) => ['user', 'email', 'groups'].map((name) => headers[`x-forwarded-${name}`]);
+  for (const [ask, before] of held) assert.deepEqual(who((await ask()).json().headers), who(before));
+  const [byPasskey, byLink] = [new Client(), new Client()];
+  for (const answer of [
+    await usePasskey(byPasskey, await byPasskey.navigate(`${url}/_auth/sign_in`)),
+    await usePasskey(byLink, await byLink.signIn(`${url}/_auth/start?provider=sso`, linked)),
+  ]) {
+    assert.deepEqual(who(answer.json().headers), who(held[0][1]));
   }
 
-  // Nothing is lost: the same browsers are served by the new process.
-  for (const browser of [password, oidc]) await browser.assertServed(current);
-  await site.signInWithPassword(current, ana);
-  await site.signInWithOidc(current);
+  for (const address of ['ana@example.com', outside.email]) await users(NEW, 'block', address);
+  await sleep(SPREAD);
+  for (const [ask] of held) assert.equal((await ask()).status, 401);
 }
 
 async function goingBackToBackup(site) {
@@ -243,9 +265,8 @@ async function goingBackToBackup(site) {
   // Commands that only look leave the database to the old release.
   const checked = await site.command(NEW, 'check', '--online');
   assert.equal(checked.code, 0, checked.stdout + checked.stderr);
+  assert.match(await site.users(NEW, 'list', '--all'), /ana@example.com/);
   assert.match(await site.users(OLD, 'list'), /ana@example.com/);
-  await site.users(NEW, 'list');
-  assert.match((await site.command(OLD, 'users', 'list')).stderr, NEWER_SCHEMA);
 
   const current = await site.start(NEW);
   const after = await site.signInWithPassword(current, ana, recoveryCodes[0]);
@@ -277,8 +298,6 @@ async function arrangeSite(t, provider, { store, accounts }) {
   const sso = {
     ...(await provider.addClient({ url })),
     refresh_interval: `${REFRESH_INTERVAL / 1000}s`,
-    // The provider gives no refresh token without it, and the last release does not ask by itself.
-    authorize_params: { prompt: 'consent' },
   };
   const yaml = Object.entries({
     public_url: url,
@@ -301,6 +320,8 @@ async function arrangeSite(t, provider, { store, accounts }) {
   const site = {
     url,
     provider,
+    app,
+    store,
     accounts,
     hasStore: store.url !== 'cookie',
     start: (bin) => startGateway(t, yaml, { bin }),
@@ -502,7 +523,10 @@ async function postgresDatabase(postgres) {
     async backUp() {
       const file = join(tempDir(), 'doorward.dump');
       await run('pg_dump', '--format=custom', '--table=doorward_*', `--file=${file}`);
-      return () => run('pg_restore', '--clean', '--single-transaction', file);
+      return async () => {
+        await run('psql', '--command', `DROP TABLE ${ADDED_TABLES.map((name) => `doorward_${name}`)}`);
+        await run('pg_restore', '--clean', '--single-transaction', file);
+      };
     },
   };
 }

@@ -4,8 +4,8 @@ use crate::stores::all_stores;
 use crate::support::visitor::Visitor;
 use crate::support::*;
 
-const SHOP: &str = "https://shop.example.org";
-const WIKI: &str = "https://wiki.example.net";
+pub const SHOP: &str = "https://shop.example.org";
+pub const WIKI: &str = "https://wiki.example.net";
 const ROUTES: &str = "routes:
   - { hosts: [shop.example.org], path: /vault, allow: { mfa: true } }
   - { title: Shop, hosts: [shop.example.org], path: /**, allow: authenticated }
@@ -13,7 +13,7 @@ const ROUTES: &str = "routes:
   - { path: /**, allow: authenticated }
 ";
 
-fn config(session: &str) -> String {
+pub fn config(session: &str) -> String {
     format!("{ROUTES}session: {{ {session} }}\n")
 }
 
@@ -268,62 +268,5 @@ async fn start_leads_on_for_someone_who_is_signed_in_on_that_host() {
     for _ in 0..2 {
         let page = visitor.visit(&format!("{SHOP}/_auth/start?rd=/cart")).await;
         assert_eq!((page.status, page.url), (200, format!("{SHOP}/cart")));
-    }
-}
-
-#[tokio::test]
-async fn an_open_tab_outlasts_the_rotation_of_the_secret() {
-    let with = |secrets: &str| config(&format!("store: 'sqlite:s.db', secrets: [{secrets}]"));
-    let world = World::start(&with(SECRET)).await;
-    let visitor = Visitor::new(&world);
-    visitor.visit(SHOP).await;
-    let unused = visitor.on(SHOP).copy();
-    for secrets in [format!("new{SECRET}, {SECRET}"), format!("new{SECRET}")] {
-        world.reload(&with(&secrets));
-        assert_eq!(visitor.status(SHOP).await, 200);
-    }
-    assert_eq!(unused.status(SHOP).await, 401);
-}
-
-#[tokio::test]
-async fn an_open_tab_follows_a_new_sign_in_of_its_user_and_gains_nothing_by_it() {
-    const AGAIN: &str = "https://app.example.com/_auth/start?provider=corp";
-    for store in all_stores() {
-        let world = World::start(&config(&format!("store: '{store}'"))).await;
-        let visitor = Visitor::new(&world);
-        visitor.visit(SHOP).await;
-        let tab = visitor.on(SHOP).copy();
-        world.provider.set().id_token = json!({ "amr": ["mfa"] });
-        for _ in 0..3 {
-            visitor.visit(AGAIN).await;
-            world.wait(2);
-            assert_eq!(
-                [tab.status(SHOP).await, tab.status(&format!("{SHOP}/vault")).await],
-                [200, 403]
-            );
-        }
-        visitor.visit(&format!("{SHOP}/vault")).await.assert(200, "from the app");
-
-        world.provider.set().user["sub"] = "bo".into();
-        visitor.visit(AGAIN).await;
-        world.wait(2);
-        assert_eq!([tab.status(SHOP).await, visitor.status(SHOP).await], [401; 2], "another user");
-    }
-}
-
-#[tokio::test]
-async fn a_scripts_sign_out_ends_the_latest_session_or_says_that_it_could_not() {
-    let world = World::start(&config("store: memory")).await;
-    let visitor = Visitor::new(&world);
-    visitor.visit(SHOP).await;
-    visitor.visit("https://app.example.com/_auth/start?provider=corp").await;
-    for (host, status, afterwards) in [(WIKI, 409, 200), (SHOP, 303, 401)] {
-        let headers = [("sec-fetch-site", "same-origin"), ("sec-fetch-mode", "cors")];
-        let reply =
-            visitor.on(host).send("POST", &format!("{host}/_auth/sign_out"), &headers, "").await;
-        assert_eq!(
-            [reply.status, visitor.status("https://app.example.com/").await],
-            [status, afterwards]
-        );
     }
 }

@@ -33,6 +33,7 @@ mod login;
 mod metrics;
 mod model;
 mod once_on_all_stores;
+mod open_tabs;
 mod own_origin;
 mod passkeys;
 mod passwords;

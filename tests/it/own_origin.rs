@@ -80,3 +80,17 @@ async fn their_forms_are_taken_only_from_public_url() {
         assert_eq!(other.status("/").await == 401, is_taken, "{origin} to {to}");
     }
 }
+
+#[tokio::test]
+async fn behind_a_proxy_that_hides_the_host_they_are_refused_and_do_not_loop() {
+    let (site, root) = site().await;
+    for host in ["doorward:4180", "wiki.example.com"] {
+        let hidden = [("host", host), ("origin", "null"), ("sec-fetch-site", "same-origin")];
+        let form = "user=bo&action=groups&groups=admins";
+        root.send("POST", "/_auth/console/user", &hidden, form).await;
+        assert_eq!(site.manage("groups bo").await, "");
+        let redirect = root.send("GET", "/_auth/console", &hidden, "").await;
+        assert_eq!(root.send("GET", redirect.location(), &hidden, "").await.status, 403);
+        assert_eq!(root.status(redirect.location()).await, 200);
+    }
+}

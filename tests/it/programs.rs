@@ -295,6 +295,7 @@ async fn a_key_in_any_other_form_does_not_count_and_does_not_reach_the_app() {
     for value in [
         format!("token {key}"),
         format!("ApiKey {key}"),
+        format!("Bearer <{key}>"),
         format!("Token key=\"{key}\""),
         format!("Basic {}", base64(format!("{key}:"))),
         key,

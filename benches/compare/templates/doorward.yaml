@@ -14,6 +14,7 @@ providers:
     client_id: doorward
     client_secret: "{{secret}}"
     {{provider}}
+  {{more_providers}}
 
 routes:
   {{routes}}

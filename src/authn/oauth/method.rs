@@ -15,6 +15,7 @@ impl Provider {
     pub fn has_issued(&self, tokens: &ProviderTokens) -> bool {
         tokens.provider == self.id
             && tokens.fingerprint.as_ref().is_none_or(|then| *then == self.fingerprint)
+            && tokens.issuer.as_ref().is_none_or(|then| *then == self.issuer_hash)
     }
 }
 
@@ -25,7 +26,7 @@ impl SignInMethod for Provider {
     }
 
     fn issuer(&self) -> &str {
-        &self.fingerprint
+        &self.issuer_hash
     }
 
     fn entrance(&self) -> Entrance {

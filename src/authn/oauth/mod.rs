@@ -50,6 +50,7 @@ pub use sign_in::{CallbackError, OAuthSignIn};
 pub struct Provider {
     pub id: String,
     pub config: Arc<OAuthConfig>,
+    issuer_hash: String,
     fingerprint: String,
     clock: Clock,
     documents: Arc<Documents>,
@@ -71,6 +72,7 @@ impl Provider {
     ) -> Self {
         Self {
             id: id.into(),
+            issuer_hash: config.issuer_hash(),
             fingerprint: config.fingerprint(),
             documents,
             kept_claims: KeptClaims::under(site, &config),
@@ -121,6 +123,7 @@ impl Provider {
         let sub = text(&id_claims, "sub");
         let kept_tokens = ProviderTokens {
             provider: self.id.clone(),
+            issuer: Some(self.issuer_hash.clone()),
             fingerprint: Some(self.fingerprint.clone()),
             sid: text(&id_claims, "sid").or_else(|| self.sid_in(callback)),
             sub,

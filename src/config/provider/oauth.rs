@@ -104,8 +104,18 @@ impl ClaimMap {
 }
 
 impl OAuthConfig {
-    /// Changes when the provider's id is given to another provider, whose users are other people
-    /// and who must not be sent the first one's tokens. Sessions store it.
+    /// Changes when a subject comes to mean someone else: at another issuer or server, or when it is
+    /// read from another claim. Sessions, links and added groups store it.
+    pub fn issuer_hash(&self) -> String {
+        let (server, usual_subject) = match (&self.openid, &self.endpoints.authorize) {
+            (Some(openid), _) => (openid.issuer.as_str(), "sub"),
+            (None, url) => (url.as_ref().map_or("", |url| &url[..url::Position::AfterPath]), ""),
+        };
+        let subject = self.claims.subject.as_deref().unwrap_or(usual_subject);
+        crate::secret::digest(format!("{server} {subject}"))[..8].into()
+    }
+
+    /// A coarser [`Self::issuer_hash`], which is all that the sessions of earlier releases have.
     pub fn fingerprint(&self) -> String {
         let name = match (&self.openid, &self.endpoints.authorize) {
             (Some(openid), _) => openid.issuer.as_str(),

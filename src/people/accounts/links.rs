@@ -21,27 +21,39 @@ pub struct Link {
     pub label: String,
 }
 
+impl Link {
+    /// The issuer of a link from an earlier release is unknown until a gateway has started. Only a
+    /// command can meet such a link, and takes it to be at the issuer of its config.
+    pub fn is_at(&self, issuer: &str) -> bool {
+        self.identity.issuer.is_empty() || self.identity.issuer == issuer
+    }
+}
+
 impl Accounts {
-    /// Notes the issuer that a provider has in the config. The first one that the database learns of
-    /// is the issuer of the links from before links recorded theirs.
-    pub fn note_issuer(&self, provider: &str, issuer: &str) {
-        self.unsaved_issuers.lock().entry(provider.into()).or_insert_with(|| issuer.into());
+    /// Notes each provider of a gateway's config with its issuer. The first issuers that the database
+    /// learns of are those of the links from before links recorded theirs.
+    pub fn note_issuers(&self, issuers: impl Iterator<Item = (String, String)>) {
+        self.unsaved_issuers.lock().get_or_insert_default().extend(issuers);
     }
 
     pub async fn save_issuers(&self) -> Result<(), StoreError> {
         const SAVE: &str = "INSERT INTO doorward_first_issuers (provider, issuer) VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        let unsaved = self.unsaved_issuers.lock().clone();
-        for (provider, issuer) in unsaved {
-            self.changes(Statement::new(SAVE).text(&*provider).text(&*issuer)).await?;
-            self.unsaved_issuers.lock().remove(&provider);
+        // Nobody knows which issuer these links were made at, so they fit none.
+        const SAVE_OTHERS: &str = "INSERT INTO doorward_first_issuers (provider, issuer) \
+            SELECT DISTINCT provider, 'not in the config' FROM doorward_links WHERE true ON CONFLICT DO NOTHING";
+        let Some(unsaved) = self.unsaved_issuers.lock().clone() else { return Ok(()) };
+        for (provider, issuer) in &unsaved {
+            self.changes(Statement::new(SAVE).text(&**provider).text(&**issuer)).await?;
         }
+        self.changes(Statement::new(SAVE_OTHERS)).await?;
+        self.unsaved_issuers.lock().take_if(|now| *now == unsaved);
         Ok(())
     }
 
     /// The same subject at another issuer is someone else, and finds no account.
     pub async fn by_link(&self, identity: &Person) -> Result<Option<Account>, StoreError> {
         let found = self.find_links("", identity).await?;
-        match found.iter().find(|(_, link)| link.identity == *identity) {
+        match found.iter().find(|(_, link)| link.is_at(&identity.issuer)) {
             Some((account, _)) => self.by_id(account).await,
             None => Ok(None),
         }
@@ -104,7 +116,6 @@ impl Accounts {
         for row in self.rows(query).await? {
             let identity = Person {
                 provider: row.text("provider")?,
-                // Unknown only for a provider that is not in the config.
                 issuer: row.optional_text("issuer")?.unwrap_or_default(),
                 subject: row.text("subject")?,
             };

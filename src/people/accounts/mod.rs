@@ -13,7 +13,6 @@ mod setup_link;
 mod totp;
 mod totp_keys;
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -51,8 +50,8 @@ pub struct Accounts {
     snapshots: Snapshots,
     /// Counts the changes that this process knows of, so that what it has worked out is dropped.
     changes_seen: AtomicU64,
-    /// By provider.
-    unsaved_issuers: Mutex<HashMap<String, String>>,
+    /// Pairs of a provider and its issuer, the earliest first.
+    unsaved_issuers: Mutex<Option<Vec<(String, String)>>>,
 }
 
 impl Accounts {

@@ -139,11 +139,13 @@ impl StoredSessions {
                 count += 1;
             }
         }
+        self.successors.delete_scope(scope).await?;
         noted.map(|()| count)
     }
 
     pub async fn has_scope(&self, scope: &str) -> Result<bool, StoreError> {
-        Ok(!self.records.keys_in(&set_name(scope)).await?.is_empty())
+        let has_sessions = !self.records.keys_in(&set_name(scope)).await?.is_empty();
+        Ok(has_sessions || self.successors.has_scope(scope).await?)
     }
 
     pub async fn list(&self, user: Option<&str>) -> Result<Vec<(String, Session)>, StoreError> {

@@ -1,8 +1,8 @@
 //! Leads the cookies of other hosts from a session to the one that has replaced it.
 //!
 //! When someone signs in again, only `public_url` can give the browser a new cookie. Without this,
-//! their open tabs on every other host would stop working. Such a cookie gains nothing by it: it
-//! keeps the strength and the expiry of its own sign-in.
+//! their open tabs on every other host would stop working. Such a cookie keeps the strength and the
+//! expiry of its own sign-in, and ends with whatever would have ended that.
 
 use std::sync::Arc;
 
@@ -28,10 +28,11 @@ pub struct Successors {
 pub struct Successor {
     /// The key of a later session.
     pub key: String,
-    /// This and the times are those of the replaced session.
+    /// This and the rest are those of the replaced session.
     pub strength: Strength,
     created: Time,
     expires: Time,
+    scopes: Vec<String>,
 }
 
 impl Record for Successor {
@@ -45,6 +46,14 @@ impl Record for Successor {
     fn deadline(&self, config: &Config) -> Time {
         self.expires.min(self.created + config.session.lifetime)
     }
+
+    fn indexes(&self) -> Vec<String> {
+        self.scopes.iter().map(|scope| set_name(scope)).collect()
+    }
+}
+
+fn set_name(scope: &str) -> String {
+    format!("successors:{scope}")
 }
 
 impl Successors {
@@ -67,12 +76,26 @@ impl Successors {
             strength: Strength::of(&old.identity),
             created: old.created,
             expires: old.expires,
+            scopes: old.shared_scopes(),
         };
+        self.records.index(old_key, &first).await?;
         // If two tabs sign in at once, the browser keeps the cookie of the later one.
         let latest = |earlier: Option<Successor>| {
             Some(Successor { key: new_key.into(), ..earlier.unwrap_or_else(|| first.clone()) })
         };
         self.records.upsert(old_key, latest).await
+    }
+
+    pub async fn has_scope(&self, scope: &str) -> Result<bool, StoreError> {
+        Ok(!self.records.keys_in(&set_name(scope)).await?.is_empty())
+    }
+
+    /// Ends the cookies of the replaced sessions of a scope.
+    pub async fn delete_scope(&self, scope: &str) -> Result<(), StoreError> {
+        for key in self.records.keys_in(&set_name(scope)).await? {
+            self.records.delete(&key, |_| None).await?;
+        }
+        Ok(())
     }
 
     /// The last of the sessions that have replaced this one and each other.

@@ -27,8 +27,10 @@ async fn only_its_own_user_can_use_or_end_a_session() {
         assert_eq!(ana.send(method, "/mcp", &[(HEADER, id)], "").await.status, 200);
         assert_eq!(world.app.got(HEADER).unwrap(), "s.1");
     }
-    bo.send("GET", "/mcp", &[("mcp_session_id", "s.1")], "").await;
-    assert_eq!(world.app.got("mcp_session_id"), None);
+    for spelling in ["mcp_session_id", "mcp~session+id"] {
+        bo.send("GET", "/mcp", &[(spelling, "s.1")], "").await;
+        assert_eq!(world.app.got(spelling), None);
+    }
 
     let secrets = format!("sessions.db', secrets: [new{SECRET}, {SECRET}]");
     world.restart(&MCP.replace("sessions.db'", &secrets)).await;

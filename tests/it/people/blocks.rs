@@ -10,7 +10,7 @@ use crate::support::visitor::Visitor;
 const BLOCKED: &str = "has blocked your access";
 
 #[tokio::test]
-async fn an_address_is_kept_out_at_every_provider_in_every_store() {
+async fn an_address_is_kept_out_at_every_provider_in_all_stores() {
     for store in all_stores().into_iter().chain(["cookie".into()]) {
         let all = Everything::with(&store, |yaml| yaml).await;
         let Everything { site, directory } = &all;
@@ -178,6 +178,11 @@ async fn a_name_that_would_block_nobody_is_an_error() {
     ] {
         all.site.users(args, "").await.assert(1, error);
     }
+    all.site.users("block dir:a-name", "").await.assert(0, "nobody is known to have this id");
+    all.site
+        .users("block bo+1@example.com", "")
+        .await
+        .assert(0, "other tags too, block bo@example.com");
     all.site.world.command_on("", "users block corp:ana").await.assert(1, "add `accounts:");
 }
 
@@ -194,7 +199,8 @@ async fn the_list_of_all_and_explain_show_people_and_their_blocks() {
     for address in ["ana@example.com", "unknown@example.com"] {
         all.change(&format!("block {address}")).await;
     }
-    assert!(all.site.world.command(&explain).await.stdout.contains("blocked"));
+    let explained = all.site.world.command(&explain).await.stdout;
+    assert!(explained.contains("blocked") && explained.contains("Decision: login"), "{explained}");
 
     let listed = all.listed().await;
     let rows: Vec<_> = listed.iter().map(|row| json!([row["email"], row["status"]])).collect();
@@ -208,4 +214,53 @@ async fn the_list_of_all_and_explain_show_people_and_their_blocks() {
     assert_eq!(json!(rows), expected);
     assert_eq!([&listed[1]["user"], &listed[1]["groups"]], [&json!("corp:ana"), &json!(["staff"])]);
     assert_eq!(all.site.manage("list").await.lines().count(), 2, "only local users without --all");
+}
+
+#[tokio::test]
+async fn a_new_address_does_not_bring_back_the_cookie_of_someone_who_has_no_record() {
+    for args in ["users block ana@example.com", "sessions revoke --user ana@example.com"] {
+        let mut world = World::start("").await;
+        world.provider.set().refreshes = true;
+        let ana = world.signed_in().await;
+        let yaml = "accounts: { database: 'sqlite:accounts.db' }";
+        world.restart(yaml).await;
+        let ana = ana.copy_to(world.browser().gateway);
+        assert_eq!(ana.status("/").await, 200);
+        world.command_on(yaml, args).await.assert(0, "nobody is known");
+        world.provider.set().user["email"] = "renamed@example.com".into();
+        world.wait(400);
+        assert_eq!(ana.status("/").await, 401, "{args}");
+        assert_eq!(world.browser().visit("/").await.status == 403, args.contains("block"));
+    }
+}
+
+#[tokio::test]
+async fn a_blocked_account_keeps_those_at_its_address_out_whatever_becomes_of_it() {
+    let all = Everything::start().await;
+    let site = &all.site;
+    all.directory.set_user("dee", &[("mail", "bo@example.com")]);
+    site.manage("add bo@example.com --username bo").await;
+    site.signed_in("dee").await;
+    assert!(all.change("block bo").await.contains("which covers dir:id-dee"));
+    all.directory.set_user("dee", &[("mail", "other@example.com")]);
+    site.world.browser().sign_in("dee", PASSWORD).await.assert(403, BLOCKED);
+
+    all.change("unblock bo").await;
+    all.change("block bo@example.com").await;
+    all.change("email bo new@example.com").await;
+    let link = site.manage("reset bo").await;
+    all.change("unblock bo@example.com").await;
+    assert_eq!(site.world.browser().open(link.trim()).await.status, 400);
+    site.signed_in("bo").await;
+}
+
+#[tokio::test]
+async fn a_block_is_made_while_the_session_store_is_down() {
+    let (address, _socket) = server::dead_end();
+    let yaml = format!(
+        "accounts: {{ database: 'sqlite:a.db' }}\nsession: {{ store: 'redis://{address}' }}"
+    );
+    let world = World::without_gateway().await;
+    world.command_on(&yaml, "users block ana@example.com").await.assert(0, "the block holds");
+    world.command_on(&yaml, "users list --all").await.assert(0, "blocked");
 }

@@ -1,15 +1,6 @@
 //! A read that fails is never taken for "there is no such row".
 
-use sqlx::AssertSqlSafe;
-
 use super::*;
-use crate::store_faults::sqlite;
-
-async fn run_sql(world: &World, file: &str, sql: &str) {
-    let mut database = sqlite(world, file).await;
-    sqlx::raw_sql(AssertSqlSafe(sql.to_owned())).execute(&mut database).await.unwrap();
-    world.wait(2);
-}
 
 #[tokio::test]
 async fn columns_that_a_newer_release_adds_change_nothing() {
@@ -93,4 +84,29 @@ async fn a_strict_sign_in_does_not_begin_if_the_session_that_it_replaces_cannot_
     assert_eq!(ana.open("/_auth/start?provider=corp").await.status, 302);
     run_sql(&world, "sessions.db", "ALTER TABLE doorward_values RENAME TO gone").await;
     assert_eq!(ana.open("/_auth/start?provider=corp").await.status, 503);
+}
+
+#[tokio::test]
+async fn a_replica_that_never_served_a_directory_session_knows_in_an_outage_whether_it_has_ended() {
+    let all = Everything::with("cookie", |yaml| yaml).await;
+    let site = &all.site;
+    let second = site.world.replica(&site.yaml).await;
+    let mut browsers = Vec::new();
+    for name in ["kept", "tied", "enrolled"] {
+        all.directory.set_user(name, &[("mail", &format!("{name}@example.com"))]);
+        browsers.push(site.signed_in(name).await.copy_to(second.address));
+    }
+    site.manage("add tied@example.com").await;
+    site.signed_in("tied@example.com").await.submit("/_auth/account", &[("end", "others")]).await;
+    let enrolling = browsers[2].copy_to(site.world.browser().gateway);
+    site.enrol(&enrolling).await;
+    browsers.push(enrolling.copy_to(second.address));
+    assert!(is_signed_in(&all.by_oidc().await.copy_to(second.address)).await);
+
+    let outage =
+        "ALTER TABLE doorward_changes RENAME TO a; ALTER TABLE doorward_accounts RENAME TO b";
+    run_sql(&site.world, "accounts.db", outage).await;
+    for (browser, status) in browsers.iter().zip([200, 401, 401, 200]) {
+        assert_eq!(browser.status("/").await, status);
+    }
 }

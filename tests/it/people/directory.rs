@@ -129,3 +129,26 @@ async fn passkeys_are_offered_only_if_the_directorys_provider_has_them() {
     let diff = world.command(&["diff", "old.yaml", "new.yaml"]).await;
     assert!(diff.stdout.contains("provider `dir` signs people in with passkeys"), "{diff:?}");
 }
+
+#[tokio::test]
+async fn an_account_at_a_tagged_address_does_not_hide_the_one_without_the_tag() {
+    let all = Everything::start().await;
+    all.directory.set_user("cy", &[("mail", "cy+t@example.com")]);
+    for address in ["cy+t@example.com", "cy@example.com"] {
+        all.site.manage(&format!("add {address}")).await;
+    }
+    all.site.signed_in("cy").await;
+    all.change("disable cy@example.com").await;
+    all.site.world.browser().sign_in("cy", PASSWORD).await.assert(403, "disabled");
+}
+
+#[tokio::test]
+async fn an_address_with_two_second_factors_does_not_say_which_to_remove() {
+    let all = Everything::start().await;
+    all.directory.set_user("dee", &[("mail", "dee@example.com")]);
+    all.site.enrol(&all.site.signed_in("dee").await).await;
+    all.site.manage("add dee@example.com").await;
+    all.site.users("reset-second-factor dee@example.com", "").await.assert(1, "dir:id-dee");
+    all.site.manage("reset-second-factor dir:id-dee").await;
+    all.site.manage("reset-second-factor dee@example.com").await;
+}

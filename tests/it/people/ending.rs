@@ -5,7 +5,7 @@ use crate::grants::{make_token, status_with};
 use crate::stores::{all_stores, shared_stores};
 
 #[tokio::test]
-async fn no_token_that_is_made_meanwhile_survives_with_or_without_accounts() {
+async fn no_token_that_is_made_meanwhile_survives_in_shared_stores_with_or_without_accounts() {
     for store in shared_stores() {
         for accounts in ["", "accounts: { database: 'sqlite:accounts.db' }"] {
             let yaml = format!(
@@ -30,7 +30,7 @@ async fn no_token_that_is_made_meanwhile_survives_with_or_without_accounts() {
 }
 
 #[tokio::test]
-async fn the_console_reaches_all_that_is_tied_to_an_account_in_every_store() {
+async fn the_console_reaches_all_that_is_tied_to_an_account_in_all_stores() {
     for store in all_stores().into_iter().chain(["cookie".into()]) {
         let all = Everything::with(&store, |yaml| yaml).await;
         let site = &all.site;

@@ -55,3 +55,71 @@ async fn no_session_outlasts_the_reuse_of_its_providers_id_for_another_type() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_subject_means_someone_else_from_another_claim_or_another_oauth_server() {
+    const OAUTH: &str = "type: oauth2, authorize_url: '@ISSUER@/one/authorize', token_url: '@ISSUER@/token', userinfo_url: '@ISSUER@/userinfo'";
+    for (kind, from, to) in [
+        (
+            "type: oidc, issuer: '@ISSUER@'",
+            "id: corp,",
+            "id: corp, claims: { subject: preferred_username },",
+        ),
+        (OAUTH, "/one/", "/two/"),
+    ] {
+        let site = Site::with(|yaml| yaml.replace("type: oidc, issuer: '@ISSUER@'", kind)).await;
+        let sign_in = async || site.world.signed_in_at("/_auth/start?provider=corp").await;
+        let unlinked = sign_in().await;
+        site.manage("add root").await;
+        link(&site.signed_in("root").await).await.assert(200, "Linked.");
+        assert_eq!(sign_in().await.me().await["username"], "root");
+        assert!(is_signed_in(&unlinked).await);
+        site.world.reload(&site.yaml.replace(from, to));
+        assert_eq!(sign_in().await.me().await["user"], "corp:ana");
+        assert!(!is_signed_in(&unlinked).await);
+    }
+}
+
+#[tokio::test]
+async fn a_block_on_an_address_spares_a_namesake_at_the_next_issuer() {
+    let all = Everything::with("cookie", |yaml| yaml).await;
+    let world = &all.site.world;
+    all.by_oidc().await;
+    let other = Provider::start(world.clock.clone()).await;
+    other.set().user["email"] = "namesake@example.com".into();
+    let yaml = all.site.yaml.replace("@ISSUER@", &other.issuer);
+    world.reload(&yaml);
+    world.command_on(&yaml, "users block ana@example.com").await.assert(0, "nobody is known");
+    all.by_oidc().await;
+}
+
+/// As the last release left it: with no record of the issuer.
+async fn site_with_old_link() -> Site {
+    let mut site = Site::start().await;
+    site.manage("add root").await;
+    link(&site.signed_in("root").await).await.assert(200, "Linked.");
+    site.world.gateway = None;
+    let forget = "DELETE FROM doorward_link_issuers; DELETE FROM doorward_first_issuers";
+    run_sql(&site.world, "accounts.db", forget).await;
+    site
+}
+
+#[tokio::test]
+async fn an_old_link_fits_the_issuer_of_the_first_start_and_none_if_its_provider_was_gone() {
+    for (first_id, username) in [("id: corp", "root"), ("id: other", "ana")] {
+        let mut site = site_with_old_link().await;
+        site.world.restart(&site.yaml.replace("id: corp", first_id)).await;
+        site.signed_in("root").await.open("/_auth/account").await;
+        site.world.reload(&site.yaml);
+        let browser = site.world.signed_in_at("/_auth/start?provider=corp").await;
+        assert_eq!(browser.me().await["username"], username);
+    }
+}
+
+#[tokio::test]
+async fn a_block_finds_an_old_link_before_any_gateway_has_started() {
+    let mut site = site_with_old_link().await;
+    site.manage("block corp:ana").await;
+    site.world.restart(&site.yaml).await;
+    site.world.browser().sign_in("root", PASSWORD).await.assert(403, "blocked");
+}

@@ -7,10 +7,14 @@ mod directory;
 mod ending;
 mod formats;
 mod issuers;
+mod linked;
 mod tokens;
 
 use std::cell::Cell;
 
+use sqlx::AssertSqlSafe;
+
+use crate::store_faults::sqlite;
 use crate::stores::unique;
 use crate::support::directory::Directory;
 use crate::support::local::*;
@@ -78,6 +82,12 @@ session: {{ store: '{store}', secrets: {SECRET}{secret}, lifetime: 7d, idle_time
     async fn listed(&self) -> Vec<Value> {
         serde_json::from_str(&self.site.manage("list --all --json").await).unwrap()
     }
+}
+
+async fn run_sql(world: &World, file: &str, sql: &str) {
+    let mut database = sqlite(world, file).await;
+    sqlx::raw_sql(AssertSqlSafe(sql.to_owned())).execute(&mut database).await.unwrap();
+    world.wait(2);
 }
 
 pub async fn is_signed_in(browser: &Browser) -> bool {

@@ -92,3 +92,33 @@ async fn a_command_that_reads_deletes_and_creates_nothing_under_another_config()
     }
     assert!(!world.folder.path().join("elsewhere.db").exists());
 }
+
+#[tokio::test]
+async fn no_refresh_makes_a_token_stronger() {
+    let all = Everything::start().await;
+    let world = &all.site.world;
+    world.provider.set().refreshes = true;
+    let ana = all.by_oidc().await;
+    let token = make_token(&ana, &[]).await;
+    world.provider.set().id_token["amr"] = json!(["hwk"]);
+    world.wait(400);
+    assert_eq!(ana.status("/hardware").await, 200);
+    assert_eq!(status_with(&ana, &token, "GET /hardware").await, 403);
+}
+
+#[tokio::test]
+async fn a_list_under_a_newer_secret_seals_nothing_again_in_shared_stores() {
+    for store in crate::stores::shared_stores() {
+        let all = Everything::with(&store, |yaml| yaml).await;
+        let world = &all.site.world;
+        world.provider.set().user["sub"] = unique().into();
+        let token = make_token(&all.by_oidc().await, &[]).await;
+        let draft = all
+            .site
+            .yaml
+            .replace("secrets: ", &format!("secrets: [new{SECRET}, "))
+            .replace(", lifetime: 7d", "], lifetime: 7d");
+        world.command_on(&draft, "tokens list").await.assert(0, "active");
+        assert_eq!(status_with(&world.browser(), &token, "GET /").await, 200, "{store}");
+    }
+}

@@ -109,7 +109,7 @@ async fn our_own_pages_can_post_through_a_front_that_replaces_host() {
         assert_eq!(browser.send("POST", "/", &headers, "").await.status, status, "{host} {origin}");
         let own = browser.send("POST", "/_auth/account", &headers, "theme=dark").await;
         let is_sent_to_public_url =
-            own.header("location") == Some("https://app.example.com/_auth/account");
+            own.header("location") == Some("https://app.example.com/_auth/account?redirected=1");
         assert_eq!(own.status == 403 || is_sent_to_public_url, status == 403, "{own:?}");
     }
     gateway.line("Host differs from `public_url`").await;

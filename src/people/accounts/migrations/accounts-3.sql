@@ -19,7 +19,7 @@ CREATE TABLE doorward_people (
 
 -- Blocks, added groups and generations. Each replica keeps a copy, so rows are never deleted.
 CREATE TABLE doorward_register (
-    -- `user <provider id>:<subject>`, `account <id>` or `address <address>`.
+    -- `user <provider id>:<subject>`, `account <id>`, `address <address>` or `tied <address>`.
     name TEXT PRIMARY KEY,
     -- JSON.
     entry TEXT NOT NULL,

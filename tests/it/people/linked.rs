@@ -1,0 +1,59 @@
+//! A linked identity is its account, whichever of the two an operator names.
+
+use super::*;
+use crate::grants::{make_token, status_with};
+use crate::linking::link;
+
+/// The account `bo`, to which `corp:ana` is linked. The two have different addresses.
+async fn link_to_bo(all: &Everything) -> Browser {
+    all.site.manage("add bo@example.com --username bo").await;
+    let bo = all.site.signed_in("bo").await;
+    link(&bo).await.assert(200, "Linked.");
+    bo
+}
+
+#[tokio::test]
+async fn a_block_or_a_revocation_of_the_identity_reaches_the_account() {
+    for args in [
+        "users block ana@example.com",
+        "users block corp:ana",
+        "sessions revoke --user corp:ana",
+        "sessions revoke --user ana@example.com",
+    ] {
+        let all = Everything::with("cookie", |yaml| yaml).await;
+        let browsers = [link_to_bo(&all).await, all.by_oidc().await];
+        assert_eq!(browsers[1].me().await["username"], "bo");
+        assert_eq!(all.site.world.command_on(&all.site.yaml, args).await.code, 0);
+        all.site.world.wait(2);
+        for browser in &browsers {
+            assert!(!is_signed_in(browser).await, "{args}");
+        }
+        let again = all.site.world.browser().sign_in("bo", PASSWORD).await;
+        assert_eq!(again.status == 403, args.contains("block"), "{args}");
+    }
+}
+
+#[tokio::test]
+async fn a_group_from_before_the_link_can_still_be_taken_away() {
+    for name in ["corp:ana", "bo"] {
+        let all = Everything::start().await;
+        all.site.world.provider.set().user["groups"] = json!([]);
+        all.change("groups corp:ana --add staff").await;
+        let token = make_token(&all.by_oidc().await, &[]).await;
+        let bo = link_to_bo(&all).await;
+        assert_eq!(status_with(&bo, &token, "GET /staff").await, 200);
+        all.change(&format!("groups {name} --remove staff")).await;
+        assert_eq!(status_with(&bo, &token, "GET /staff").await, 403);
+    }
+}
+
+#[tokio::test]
+async fn an_identity_that_is_blocked_meanwhile_is_not_linked() {
+    let all = Everything::start().await;
+    all.site.manage("add bo").await;
+    let bo = all.site.signed_in("bo").await;
+    let proposal = bo.follow(bo.submit("/_auth/account/links", &[("link", "corp")]).await).await;
+    all.change("block corp:ana").await;
+    let confirm = [("confirm", &*proposal.between("value=\"", "\"")[0])];
+    bo.submit("/_auth/account/links", &confirm).await.assert(403, "blocked");
+}
