@@ -45,6 +45,9 @@ impl Administration<'_> {
         let mut known = self.known(Some(&address)).await?;
         known.retain(|known| known.profile.addresses.contains(&address));
         users.extend(known.iter().map(|known| known.person.user()));
+        if let Some(accounts) = self.people.accounts() {
+            users.extend(accounts.linked_under(&address).await?);
+        }
         for (_, session) in self.sessions.list(None).await?.unwrap_or_default() {
             if session.addresses().any(|own| *own == address) {
                 users.insert(session.identity.user());
@@ -52,6 +55,15 @@ impl Administration<'_> {
         }
         if let Some(grants) = self.grants {
             users.extend(grants.users_at(&address).await?);
+        }
+        Ok(users)
+    }
+
+    /// Like [`Self::users_named`], with the accounts that any of those users are linked to.
+    pub async fn owners_named(&self, text: &str) -> Result<BTreeSet<String>, ChangeError> {
+        let mut users = self.users_named(text).await?;
+        for user in users.clone() {
+            users.extend(self.account_linked_to(&user).await?.map(|account| self.user(&account)));
         }
         Ok(users)
     }

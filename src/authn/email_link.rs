@@ -27,7 +27,7 @@ impl EmailLinks {
     /// be disabled, or ask for its second factor.
     pub fn sign_in(
         &self,
-        MailboxProof { email, account, generation }: MailboxProof,
+        MailboxProof { email, with_a_say, generation, .. }: MailboxProof,
     ) -> Authentication {
         let identity = Identity {
             provider: self.provider.clone(),
@@ -40,7 +40,7 @@ impl EmailLinks {
             ..Identity::default()
         };
         Authentication {
-            accounts: Vec::from_iter(account),
+            accounts: with_a_say,
             generation: Some(generation),
             ..Authentication::new(identity, Method::EmailLink)
         }

@@ -16,7 +16,7 @@ use crate::clock::{Clock, Time};
 use crate::config::Config;
 use crate::email::Email;
 use crate::people::accounts::Account;
-use crate::people::{AccessError, Binding, Generation, People, Person, Since};
+use crate::people::{AccessError, AccountTie, Binding, Generation, People, Person, Since};
 use crate::request::{Fault, RequestInfo};
 use crate::seal::Sealer;
 use crate::secret::{digest, random, random_text};
@@ -84,6 +84,8 @@ pub struct NewChallenge {
 pub struct MailboxProof {
     pub(super) email: Email,
     pub(super) account: Option<Account>,
+    /// For an email link, all accounts that have a say in the sign-in.
+    pub(super) with_a_say: Vec<Account>,
     pub(super) generation: Generation,
 }
 
@@ -142,7 +144,9 @@ impl MailChallenges {
         let challenge = Challenge {
             code_hash: code_hash(&id, &code),
             account: account_stamp(account.as_ref()),
-            generation: Some(self.people.generation_of(&self.binding(email, Since::Now)).await?),
+            generation: Some(
+                self.people.generation_of(&self.binding(purpose, email, Since::Now)).await?,
+            ),
             email: email.clone(),
             to: to.into(),
             until: self.clock.now() + lifetime,
@@ -194,15 +198,16 @@ impl MailChallenges {
         {
             return Err(ChallengeError::Stale);
         }
-        let mut binding = self.binding(email, self.since(challenge));
-        binding.accounts.extend(account.as_ref().map(Account::binding));
+        let mut binding = self.binding(*purpose, email, self.since(challenge));
+        let with_a_say = self.people.accounts_with_a_say(&binding).await.map_err(Fault::from)?;
+        binding.accounts = account.iter().chain(&with_a_say).map(Account::binding).collect();
         let generation = match self.people.current_standing(&binding).await {
             Ok(standing) => standing.generation,
             Err(AccessError::Ended(_)) => return Err(ChallengeError::Stale),
             Err(AccessError::Blocked) => return Err(ChallengeError::Blocked),
             Err(AccessError::Unavailable(fault)) => return Err(fault.into()),
         };
-        Ok(MailboxProof { email: email.clone(), account, generation })
+        Ok(MailboxProof { email: email.clone(), account, with_a_say, generation })
     }
 
     /// Whether only the browser that asks may answer.
@@ -211,12 +216,15 @@ impl MailChallenges {
             && self.config.email_link().is_some_and(|(_, links)| links.same_browser)
     }
 
-    /// A challenge is bound to its address, and to the person who signs in by email links to it.
-    fn binding(&self, email: &Email, since: Since) -> Binding {
-        let provider = self.config.email_link().map_or("", |(id, _)| id);
+    /// A challenge is bound to its address. An email link is also bound to the person who signs in by it.
+    fn binding(&self, purpose: Purpose, email: &Email, since: Since) -> Binding {
+        let (provider, tie) = match (purpose, self.config.email_link()) {
+            (Purpose::EmailLink, Some((id, _))) => (id, AccountTie::ByAddress),
+            _ => ("", AccountTie::None),
+        };
         let person =
             Person { provider: provider.into(), subject: email.key(), ..Person::default() };
-        Binding { addresses: vec![email.clone()], ..Binding::new(person, since) }
+        Binding { addresses: vec![email.clone()], tie, ..Binding::new(person, since) }
     }
 
     fn since(&self, challenge: &Challenge) -> Since {

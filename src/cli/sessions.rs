@@ -67,7 +67,7 @@ async fn find(
     let sessions = administration.sessions;
     let Some(named) = user else { return Ok(sessions.list(None).await?.unwrap_or_default()) };
     let mut found = Vec::new();
-    for user in administration.users_named(named).await? {
+    for user in administration.owners_named(named).await? {
         found.extend(sessions.list(Some(&user)).await?.unwrap_or_default());
     }
     found.sort_by_key(|(_, session)| session.created);

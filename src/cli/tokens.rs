@@ -51,7 +51,8 @@ pub fn run(source: &ConfigSource, command: &Command) -> CommandResult {
             Command::Revoke { id: Some(id), .. } => vec![id.clone()],
             Command::Revoke { user, .. } => {
                 let mut ids = Vec::new();
-                for user in administration.users_named(user.as_deref().unwrap_or_default()).await? {
+                for user in administration.owners_named(user.as_deref().unwrap_or_default()).await?
+                {
                     ids.extend(grants.ids(Some(&user)).await?);
                 }
                 ids
@@ -75,7 +76,7 @@ async fn find(
 ) -> Result<Vec<Listed>, Failed> {
     let Some(named) = user else { return Ok(grants.list(None).await?) };
     let mut found = Vec::new();
-    for user in administration.users_named(named).await? {
+    for user in administration.owners_named(named).await? {
         found.extend(grants.list(Some(&user)).await?);
     }
     found.sort_by_key(|listed| std::cmp::Reverse(listed.grant.created));

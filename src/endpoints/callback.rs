@@ -3,6 +3,7 @@
 use http::StatusCode;
 
 use super::complete::{check_person, complete_in_place_of};
+use super::own_origin::is_on_sibling_host;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use crate::authn::oauth::{CallbackError, Failure};
@@ -43,6 +44,11 @@ pub async fn finish(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             ));
         }
         return Ok(request.redirect(&url));
+    }
+    // Only a page of `public_url` can confirm a link, and `redirect_url` may be on another host.
+    if returned.attempt.link_for.is_some() && is_on_sibling_host(request) {
+        let params = RESPONSE_PARAMS.map(|name| (name, request.param(name)));
+        return Ok(request.redirect(&with_query(&format!("{}{path}", config.public_url), &params)));
     }
     let (attempt, to) = (&returned.attempt, ReturnTo::own(&returned.to, config));
     let reply = match services.oauth.verify(&returned, path, &request.params).await {

@@ -4,9 +4,10 @@ use super::owner::AccountOwner;
 use super::request::EndpointRequest;
 use super::return_to::ReturnTo;
 use super::send_to_sign_in::redirect_to_provider;
+use crate::administration::delete_credentials;
 use crate::authn::oauth::AuthorizeOptions;
 use crate::pages::Notice;
-use crate::people::{AccessError, Binding, Since};
+use crate::people::{AccessError, Binding, Name, Since};
 use crate::request::{Fault, Reply};
 use crate::telemetry::SecurityEvent;
 
@@ -72,7 +73,11 @@ async fn confirm(
         .services
         .notifications
         .tell(&owner.account, &format!("An identity at {name} was linked to your account."));
+    // From now on the provider's word about this user would no longer reach their sessions and tokens.
     let outside = link.identity.user();
+    let services = request.services;
+    services.people.end_everything(&Name::user(&outside)).await?;
+    delete_credentials(&services.sessions, services.grants.as_deref(), &outside).await?;
     SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));
     Ok(request.back_to_account(Notice::LINKED))
 }

@@ -24,10 +24,11 @@ pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     }
 
     let mut next = request.link("signed_out", &[]);
-    for session in services.sessions.end_all_in(headers).await? {
+    let ended = services.sessions.end_all_in(headers).await?;
+    for session in &ended {
         SecurityEvent::SIGNED_OUT.log(request.info, Some(&session.identity.user()));
         let Some((provider, tokens)) =
-            services.providers.of(&session).zip(session.provider_tokens.as_ref())
+            services.providers.of(session).zip(session.provider_tokens.as_ref())
         else {
             continue;
         };
@@ -42,7 +43,8 @@ pub async fn sign_out(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
     }
     // The browser may have a newer session at `public_url`, which this host's cookie does not lead
     // to. A page load is asked about that there, but a script would take the redirect for success.
-    if request.is_on_other_host() && request.session().is_none() && !is_navigation(headers) {
+    let had_latest = request.session().is_some() && ended.iter().any(|session| !session.replaced);
+    if request.is_on_other_host() && !had_latest && !is_navigation(headers) {
         let sentence = format!(
             "This host has no session to end. To be sure that you are signed out, open {}.",
             request.config().endpoint_url("sign_out")

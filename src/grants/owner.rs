@@ -47,9 +47,10 @@ impl Grants {
 
         // A provider's tokens belong to the browser's session, which alone may spend or pass them on.
         let provider_tokens = session.provider_tokens.map(
-            |ProviderTokens { provider, issuer, fingerprint, kept, .. }| ProviderTokens {
+            |ProviderTokens { provider, fingerprint, kept, .. }| ProviderTokens {
                 provider,
-                issuer,
+                // The session may be from a release that did not record it.
+                issuer: Some(method.issuer().into()),
                 fingerprint,
                 kept,
                 ..ProviderTokens::default()

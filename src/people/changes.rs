@@ -77,10 +77,13 @@ impl People {
 
     /// Ends everything of those for whom these local accounts have a say. An account's epoch does
     /// that too, but only while the account can be read, and has an address that they still have.
+    /// It also ends what the accounts' identities have from before they were linked.
     pub async fn end_tied_to(&self, accounts: &[Account]) -> Result<(), StoreError> {
-        let local = accounts.iter().filter(|account| account.is_local());
-        let names: Vec<_> =
-            local.filter_map(|account| account.email.as_ref()).map(Name::tied_to).collect();
+        let mut names = Vec::new();
+        for account in accounts.iter().filter(|account| account.is_local()) {
+            names.extend(account.email.as_ref().map(Name::tied_to));
+            names.extend(self.identities_of(&account.id).await?);
+        }
         let raise = |entries: &mut [Entry], generation| {
             entries.iter_mut().for_each(|entry| entry.raise_to(generation));
             true
@@ -104,7 +107,7 @@ impl People {
     }
 
     /// For someone who has come with a blocked address. From now on that block also stops their
-    /// credentials which do not show the address, and the account that they are linked to.
+    /// credentials which do not show the address, and whatever is linked with them.
     pub(super) async fn note_blocked(&self, binding: &Binding) -> Result<(), StoreError> {
         let register = self.register()?;
         let own = binding.own_name();
@@ -112,9 +115,12 @@ impl People {
         let known = register.entries().blocks_on(std::slice::from_ref(&own));
         new.retain(|name| !known.contains(name));
         for name in new {
-            let linked = register.accounts.by_link(&binding.person).await?;
             let mut people = vec![own.clone()];
-            people.extend(linked.map(|account| Name::account(&account.id)));
+            let linked = register.accounts.by_link(&binding.person).await?;
+            if let Some(id) = linked.as_ref().map(|account| &*account.id).or(own.as_account()) {
+                people.push(Name::account(id));
+                people.extend(self.identities_of(id).await?);
+            }
             let tie = |entries: &mut [Entry], generation| {
                 entries[1..].iter_mut().for_each(|entry| tie_to_block(entry, &name, generation));
                 entries[0].blocked
@@ -201,6 +207,11 @@ impl People {
         let mut names: Vec<_> = wanted.map(|(name, _)| name.clone()).collect();
         names.sort();
         names
+    }
+
+    async fn identities_of(&self, account: &str) -> Result<Vec<Name>, StoreError> {
+        let links = self.register()?.accounts.links(account).await?;
+        Ok(links.iter().map(|link| Name::user(&link.identity.user())).collect())
     }
 
     fn register(&self) -> Result<&Register, StoreError> {

@@ -8,6 +8,7 @@ use http::HeaderMap;
 use super::Sessions;
 use super::active::ActiveSession;
 use super::backend::ticket_in;
+use super::method::SignInMethod;
 use super::opened::{OpenedSession, key_of};
 use super::record::{Session, SessionScope};
 use crate::config::Field;
@@ -25,6 +26,7 @@ impl Sessions {
         let all = self.all_in(request).await?;
         for opened in &all {
             self.backend.end(opened, Duration::ZERO).await?;
+            self.end_earlier_host_cookies(&opened.key).await?;
         }
         if all.is_empty() && self.backend.stored().is_some() {
             // A record that does not open here may be valid on a replica with a newer secret.
@@ -39,7 +41,16 @@ impl Sessions {
 
     /// Ends a session, and says whether the store had it.
     pub async fn end_by_key(&self, key: &str) -> Result<bool, StoreError> {
+        self.end_earlier_host_cookies(key).await?;
         self.backend.end_by_key(key).await
+    }
+
+    /// If a new sign-in has replaced this session, its cookies on other hosts no longer lead there.
+    async fn end_earlier_host_cookies(&self, key: &str) -> Result<(), StoreError> {
+        match self.backend.stored() {
+            Some(stored) => stored.successors.delete(key).await,
+            None => Ok(()),
+        }
     }
 
     /// Ends the sessions of a scope that exist now, except the one with the key `spare`. Returns
@@ -91,7 +102,7 @@ impl Sessions {
             && sent.iter().all(|old| old.key != key)
         {
             self.pass_hosts_on(key, new_key, new).await?;
-            self.end_by_key(key).await?;
+            self.backend.end_by_key(key).await?;
         }
         Ok(())
     }
@@ -112,13 +123,7 @@ impl Sessions {
             return Ok(());
         };
         let Some(method) = self.methods.of(&old) else { return Ok(()) };
-        if !old.identity.is_user(&new.identity.user()) || !stored.is_in_time(&old) {
-            return Ok(());
-        }
-        // The provider's tokens say how strong the new sign-in was, and an app may go by that.
-        let passes_tokens =
-            [Field::IdToken, Field::AccessToken].iter().any(|token| self.config.passes_on(token));
-        if passes_tokens && !Strength::of(&old.identity).is_like(&Strength::of(&new.identity)) {
+        if !stored.is_in_time(&old) || !self.may_follow(method, &old, new) {
             return Ok(());
         }
         let binding = Binding { session: Some(old_key.into()), ..method.bind(&old) };
@@ -126,6 +131,27 @@ impl Sessions {
             Ok(_) => Ok(stored.successors.note(old_key, &old, new_key).await?),
             Err(error) => error.cause().map(drop),
         }
+    }
+
+    /// Whether nothing but its replacement has ended `old`, and `new` gives its cookies nothing more.
+    fn may_follow(&self, method: &dyn SignInMethod, old: &Session, new: &Session) -> bool {
+        let provider = |session: &Session| {
+            session.provider_tokens.as_ref().map(|tokens| tokens.provider.clone())
+        };
+        let is_vouched_for =
+            old.refresh().is_none_or(|refresh| self.clock.now() < refresh.valid_until)
+                && !method
+                    .claim_gaps(&self.config, old.kept_claims(), &old.identity.claims)
+                    .is_remapped;
+        // The provider's tokens say how strong the new sign-in was, and an app may go by that.
+        let passes_tokens =
+            [Field::IdToken, Field::AccessToken].iter().any(|token| self.config.passes_on(token));
+        let is_known_to_be_as_strong = self.config.session.claims.is_none()
+            && Strength::of(&old.identity).is_like(&Strength::of(&new.identity));
+        old.identity.is_user(&new.identity.user())
+            && provider(old) == provider(new)
+            && is_vouched_for
+            && (!passes_tokens || is_known_to_be_as_strong)
     }
 
     /// These are not validated. A cookie that has expired or been superseded still names a session

@@ -53,7 +53,7 @@ async fn a_cookie_opens_whole_and_the_assertion_key_is_the_same() {
 }
 
 /// A database of the kind of `store` with these tables, and its URL.
-async fn restore(store: &str, folder: &Path, dump: &str) -> String {
+pub async fn restore(store: &str, folder: &Path, dump: &str) -> String {
     let url = if store.starts_with("postgres") {
         let (schema, joint) = (unique(), if store.contains('?') { '&' } else { '?' });
         run(store, &format!("CREATE SCHEMA {schema}")).await;

@@ -98,9 +98,12 @@ async fn it_ends_with_the_logout_of_its_own_sign_in_and_with_all_other_sessions(
 
 #[tokio::test]
 async fn it_does_not_bring_an_app_the_id_token_of_a_stronger_sign_in() {
-    for (claims, status) in [(json!({}), 200), (json!({ "acrs": ["c1"] }), 401)] {
-        let world =
-            World::start(&(config("store: memory") + "headers: { X-Id: '{id_token}' }")).await;
+    for (session, claims, status) in [
+        ("store: memory", json!({}), 200),
+        ("store: memory", json!({ "acrs": ["c1"] }), 401),
+        ("store: memory, claims: [floor]", json!({ "acrs": ["c1"] }), 401),
+    ] {
+        let world = World::start(&(config(session) + "headers: { X-Id: '{id_token}' }")).await;
         let (_, tab) = signed_in_again(&world, claims).await;
         assert_eq!(tab.status(SHOP).await, status);
     }
@@ -126,4 +129,38 @@ async fn its_user_can_still_ask_for_another_sign_in() {
     let (visitor, _) = signed_in_again(&world, json!({})).await;
     let page = visitor.visit(&format!("{SHOP}/_auth/sign_in?switch=1")).await;
     assert!(page.url.contains("/_auth/sign_in"), "{page:?}");
+}
+
+#[tokio::test]
+async fn a_new_sign_in_revives_no_cookie_that_had_ended_or_was_overdue() {
+    for is_overdue in [true, false] {
+        let world = World::start(&config("store: memory")).await;
+        world.provider.set().refreshes = is_overdue;
+        let visitor = Visitor::new(&world);
+        visitor.visit(SHOP).await;
+        if is_overdue {
+            world.wait(500);
+        } else {
+            world.reload(&(config("store: memory") + "provider: { trust_email: true }"));
+        }
+        let browser = visitor.on(AGAIN);
+        browser.open(&browser.begin_login(AGAIN).await).await;
+        world.wait(20);
+        assert_eq!([browser.status("/").await, visitor.status(SHOP).await], [200, 401]);
+    }
+}
+
+#[tokio::test]
+async fn it_ends_when_its_own_session_is_signed_out_just_after_the_new_sign_in() {
+    let world = World::start(&config("store: memory")).await;
+    let visitor = Visitor::new(&world);
+    visitor.visit(SHOP).await;
+    let replaced = visitor.on(AGAIN).copy();
+    visitor.visit(AGAIN).await;
+    replaced.submit("/_auth/sign_out", &[]).await;
+    world.wait(2);
+    assert_eq!(
+        [visitor.status("https://app.example.com/").await, visitor.status(SHOP).await],
+        [200, 401]
+    );
 }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Account, AccountBinding, Accounts, PEOPLE_VERSION};
+use crate::email::Email;
 use crate::people::person::Person;
 use crate::store::{Statement, StoreError};
 
@@ -63,6 +64,19 @@ impl Accounts {
     pub async fn links(&self, account: &str) -> Result<Vec<Link>, StoreError> {
         let found = self.find_links(account, &Person::default()).await?;
         Ok(found.into_iter().map(|(_, link)| link).collect())
+    }
+
+    /// The identities, as `<provider id>:<subject>`, that had this address when they were linked.
+    /// Nothing else records the address of one that an earlier release linked.
+    pub async fn linked_under(&self, address: &Email) -> Result<Vec<String>, StoreError> {
+        const FIND: &str = "SELECT provider, subject FROM doorward_links WHERE lower(label) = $1 AND NOT EXISTS \
+            (SELECT 1 FROM doorward_people p WHERE p.provider = doorward_links.provider AND p.subject = doorward_links.subject)";
+        let rows = self
+            .rows(Statement::new(FIND).since_version(PEOPLE_VERSION).text(&*address.key()))
+            .await?;
+        rows.iter()
+            .map(|row| Ok(format!("{}:{}", row.text("provider")?, row.text("subject")?)))
+            .collect()
     }
 
     /// Says whether the link was made. It is not if the identity is linked already, the account has

@@ -93,9 +93,13 @@ impl Successors {
     /// Ends the cookies of the replaced sessions of a scope.
     pub async fn delete_scope(&self, scope: &str) -> Result<(), StoreError> {
         for key in self.records.keys_in(&set_name(scope)).await? {
-            self.records.delete(&key, |_| None).await?;
+            self.delete(&key).await?;
         }
         Ok(())
+    }
+
+    pub async fn delete(&self, key: &str) -> Result<(), StoreError> {
+        self.records.delete(key, |_| None).await.map(drop)
     }
 
     /// The last of the sessions that have replaced this one and each other.

@@ -264,3 +264,14 @@ async fn a_block_is_made_while_the_session_store_is_down() {
     world.command_on(&yaml, "users block ana@example.com").await.assert(0, "the block holds");
     world.command_on(&yaml, "users list --all").await.assert(0, "blocked");
 }
+
+#[tokio::test]
+async fn a_block_on_an_email_links_user_leaves_the_account_its_reset() {
+    let site = Site::start().await;
+    site.manage("add bo@example.com").await;
+    site.manage("block mail:bo@example.com").await;
+    let browser = site.world.browser();
+    let (_, mail) = site.ask(&browser, "forgot", "bo@example.com").await;
+    browser.fill(&browser.open(mail.link()).await, &[("new_password", NEW_PASSWORD)]).await;
+    assert!(is_signed_in(&browser).await);
+}

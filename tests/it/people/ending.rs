@@ -111,3 +111,24 @@ async fn tokens_are_revoked_by_the_address_that_they_have_now_or_had() {
         assert_eq!(status_with(&browser, &token, "GET /").await, 401);
     }
 }
+
+#[tokio::test]
+async fn an_email_link_asks_both_accounts_at_its_address_and_ends_with_either() {
+    let site = Site::start().await;
+    for address in ["ana@example.com", "ana+x@example.com"] {
+        site.manage(&format!("add {address}")).await;
+    }
+    let untagged = site.signed_in("ana@example.com").await;
+    let (key, _) = site.enrol(&untagged).await;
+    for is_ended in [true, false] {
+        let browser = site.world.browser();
+        let (page, mail) = site.ask(&browser, "email_link", "ana+x@example.com").await;
+        if is_ended {
+            untagged.submit("/_auth/account", &[("end", "others")]).await;
+        }
+        browser.fill(&page, &[("code", mail.code().unwrap())]).await;
+        assert!(!is_signed_in(&browser).await);
+        browser.submit("/_auth/second_factor", &[("code", &site.totp(&key))]).await;
+        assert_eq!(is_signed_in(&browser).await, !is_ended);
+    }
+}

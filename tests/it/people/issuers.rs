@@ -69,7 +69,9 @@ async fn a_subject_means_someone_else_from_another_claim_or_another_oauth_server
     ] {
         let site = Site::with(|yaml| yaml.replace("type: oidc, issuer: '@ISSUER@'", kind)).await;
         let sign_in = async || site.world.signed_in_at("/_auth/start?provider=corp").await;
+        site.world.provider.set().user["sub"] = "other".into();
         let unlinked = sign_in().await;
+        site.world.provider.set().user["sub"] = "ana".into();
         site.manage("add root").await;
         link(&site.signed_in("root").await).await.assert(200, "Linked.");
         assert_eq!(sign_in().await.me().await["username"], "root");

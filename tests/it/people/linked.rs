@@ -39,7 +39,7 @@ async fn a_group_from_before_the_link_can_still_be_taken_away() {
         let all = Everything::start().await;
         all.site.world.provider.set().user["groups"] = json!([]);
         all.change("groups corp:ana --add staff").await;
-        let token = make_token(&all.by_oidc().await, &[]).await;
+        let token = all.site.world.provider.token(json!({ "sub": "ana", "aud": "api" }));
         let bo = link_to_bo(&all).await;
         assert_eq!(status_with(&bo, &token, "GET /staff").await, 200);
         all.change(&format!("groups {name} --remove staff")).await;
@@ -56,4 +56,41 @@ async fn an_identity_that_is_blocked_meanwhile_is_not_linked() {
     all.change("block corp:ana").await;
     let confirm = [("confirm", &*proposal.between("value=\"", "\"")[0])];
     bo.submit("/_auth/account/links", &confirm).await.assert(403, "blocked");
+}
+
+#[tokio::test]
+async fn linking_ends_what_the_identity_had_and_its_name_then_finds_the_accounts_tokens() {
+    let all = Everything::start().await;
+    let ana = all.by_oidc().await;
+    let earlier = make_token(&ana, &[]).await;
+    let bo = link_to_bo(&all).await;
+    let later = make_token(&all.by_oidc().await, &[]).await;
+    assert!(!is_signed_in(&ana).await);
+    for (token, status) in [(&earlier, 401), (&later, 200)] {
+        assert_eq!(status_with(&bo, token, "GET /").await, status);
+    }
+    all.site.world.command(&["tokens", "revoke", "--user", "corp:ana"]).await.assert(0, "1 token");
+}
+
+#[tokio::test]
+async fn a_link_of_an_earlier_release_is_found_by_the_address_in_its_label() {
+    let all = Everything::with("cookie", |yaml| yaml).await;
+    let bo = link_to_bo(&all).await;
+    run_sql(&all.site.world, "accounts.db", "DELETE FROM doorward_people").await;
+    assert!(all.change("block ANA@example.com").await.contains("which covers local:"));
+    assert!(!is_signed_in(&bo).await);
+}
+
+#[tokio::test]
+async fn a_link_is_confirmed_at_public_url_if_the_callback_is_on_a_sibling_host() {
+    let site = Site::with(|yaml| {
+        yaml.replace("id: corp,", "id: corp, redirect_url: 'https://wiki.example.com/back',")
+            + "session: { cookie: { domain: example.com } }"
+    })
+    .await;
+    site.manage("add bo").await;
+    let bo = site.signed_in("bo").await;
+    let proposal = bo.follow(bo.submit("/_auth/account/links", &[("link", "corp")]).await).await;
+    assert!(proposal.url.starts_with("https://app.example.com/back"), "{proposal:?}");
+    proposal.assert(200, "name=\"confirm\"");
 }

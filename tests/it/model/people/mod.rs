@@ -203,6 +203,10 @@ impl Run {
         if self.random.below(3) > 0 {
             browser.fill(&browser.open(link.trim()).await, &[("new_password", PASSWORD)]).await;
             self.hold(credential.leading_to(Kind::WaitingReset), &browser, "");
+            if self.random.coin() {
+                Box::pin(self.begin_reset()).await;
+                self.go_on().await;
+            }
         }
     }
 
@@ -340,6 +344,7 @@ impl Run {
 
     /// Gives the id of the email links to an OIDC provider, and then back.
     async fn reuse_id(&mut self) {
+        self.sign_in(Who::Mail).await;
         print!("reuse an id; ");
         let yaml = self.stage.site().yaml.clone();
         let oidc =
