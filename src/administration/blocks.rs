@@ -136,7 +136,7 @@ impl Administration<'_> {
                 users.extend(
                     self.known(Some(&address)).await?.iter().map(|known| known.person.user()),
                 );
-                users.extend(database.linked_under(&address).await?);
+                users.extend(self.people.linked_under(|own| own.reaches(&address)).await?);
                 Name::address(&address)
             }
             (None, None) => {

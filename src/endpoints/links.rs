@@ -73,11 +73,12 @@ async fn confirm(
         .services
         .notifications
         .tell(&owner.account, &format!("An identity at {name} was linked to your account."));
-    // From now on the provider's word about this user would no longer reach their sessions and tokens.
     let outside = link.identity.user();
+    SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));
+    // From now on the provider's word about this user would no longer reach their sessions and tokens.
     let services = request.services;
     services.people.end_everything(&Name::user(&outside)).await?;
-    delete_credentials(&services.sessions, services.grants.as_deref(), &outside).await?;
-    SecurityEvent::LINKED.log_with_link(request.info, Some(owner.session.user()), Some(&outside));
+    // That has ended them. This only takes them off the store's lists.
+    let _ = delete_credentials(&services.sessions, services.grants.as_deref(), &outside).await;
     Ok(request.back_to_account(Notice::LINKED))
 }

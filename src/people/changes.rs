@@ -211,7 +211,7 @@ impl People {
 
     async fn identities_of(&self, account: &str) -> Result<Vec<Name>, StoreError> {
         let links = self.register()?.accounts.links(account).await?;
-        Ok(links.iter().map(|link| Name::user(&link.identity.user())).collect())
+        Ok(self.users_of(links).map(|user| Name::user(&user)).collect())
     }
 
     fn register(&self) -> Result<&Register, StoreError> {

@@ -10,7 +10,7 @@ use super::record::Session;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::identity::Identity;
-use crate::people::{Binding, ClaimGaps, StandingCache, Strength};
+use crate::people::{Binding, ClaimGaps, KeptClaims, StandingCache, Strength};
 use crate::request::Host;
 use crate::secret::{Secret, digest};
 
@@ -58,9 +58,8 @@ pub struct InStore {
     /// The cookie's value: the ticket, a host's own cookie, or a cookie session from before the move to the store.
     pub cookie: String,
     pub host_cookie: Option<HostCookie>,
-    /// For a host's cookie that leads to a later session than the one it was made for: how strong
-    /// its own sign-in was.
-    pub own_strength: Option<Strength>,
+    /// For a host's cookie that leads to a later session than the one it was made for.
+    pub own_sign_in: Option<OwnSignIn>,
     /// The hash of the sealed record.
     pub version: String,
     /// Whether a secret other than the first sealed the record.
@@ -69,6 +68,12 @@ pub struct InStore {
     pub touched_at: AtomicU64,
     /// Held during a read, so that requests that come together share it.
     pub reading: tokio::sync::Mutex<()>,
+}
+
+/// How strong the sign-in was that a host's cookie was made for, and which claims its session kept.
+pub struct OwnSignIn {
+    pub strength: Strength,
+    pub kept: Option<KeptClaims>,
 }
 
 /// The cookie of a host that the session cookie does not reach.
@@ -109,16 +114,24 @@ impl OpenedSession {
     ) -> Arc<Self> {
         let config = &methods.config;
         let method = methods.of(&record);
-        let claim_gaps = method.map_or_else(ClaimGaps::default, |method| {
-            method.claim_gaps(config, record.kept_claims(), &record.identity.claims)
-        });
+        let gaps = |kept, claims| {
+            method.map_or_else(ClaimGaps::default, |method| method.claim_gaps(config, kept, claims))
+        };
+        let mut claim_gaps = gaps(record.kept_claims(), &record.identity.claims);
+        let own_sign_in = backing.in_store().and_then(|stored| stored.own_sign_in.as_ref());
+        if let Some(own) = own_sign_in {
+            let own_unknown = gaps(own.kept.as_ref(), &own.strength.claims).unknown.names;
+            let unknown = &mut claim_gaps.unknown.names;
+            unknown.retain(|name| !Strength::is_read_by(name));
+            unknown.extend(own_unknown.into_iter().filter(|name| Strength::is_read_by(name)));
+        }
         let host_cookie = backing.in_store().and_then(|stored| stored.host_cookie.as_ref());
         Arc::new(Self {
             is_configured: method.is_some()
                 && host_cookie.is_none_or(|cookie| hands_over_to(config, &cookie.host)),
             asks_people: config.accounts.is_some()
                 || record.account.is_some()
-                || backing.in_store().is_some_and(|stored| stored.own_strength.is_some()),
+                || own_sign_in.is_some(),
             claim_gaps,
             user: record.identity.user(),
             config: config.clone(),
@@ -142,9 +155,9 @@ impl OpenedSession {
         self.in_store()?.host_cookie.as_ref()
     }
 
-    /// See [`InStore::own_strength`].
+    /// See [`InStore::own_sign_in`].
     pub fn own_strength(&self) -> Option<&Strength> {
-        self.in_store()?.own_strength.as_ref()
+        Some(&self.in_store()?.own_sign_in.as_ref()?.strength)
     }
 
     pub fn is_good_on(&self, host: &Host) -> bool {

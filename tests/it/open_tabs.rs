@@ -164,3 +164,18 @@ async fn it_ends_when_its_own_session_is_signed_out_just_after_the_new_sign_in()
         [200, 401]
     );
 }
+
+#[tokio::test]
+async fn a_claim_about_its_sign_in_that_was_not_kept_stays_unknown() {
+    let yaml = config("store: memory, claims: []");
+    let world = World::start(&yaml).await;
+    world.provider.set().id_token = json!({ "acr": "weak" });
+    let visitor = Visitor::new(&world);
+    visitor.visit(SHOP).await;
+    let tab = visitor.on(SHOP).copy();
+    let route = "routes:\n  - { hosts: [shop.example.org], path: /firm, allow: { not: { claims: { acr: weak } } } }\n";
+    world.reload(&yaml.replacen("routes:\n", route, 1));
+    visitor.visit(AGAIN).await;
+    world.wait(20);
+    assert_eq!([tab.status(SHOP).await, tab.status(&format!("{SHOP}/firm")).await], [200, 401]);
+}

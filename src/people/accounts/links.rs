@@ -3,16 +3,21 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Account, AccountBinding, Accounts, PEOPLE_VERSION};
-use crate::email::Email;
 use crate::people::person::Person;
 use crate::store::{Statement, StoreError};
 
-/// The links of an account, or the link of an identity, each with its issuer if that is known.
-const LINKS: &str = "SELECT l.provider, l.subject, l.account, l.label, COALESCE(i.issuer, f.issuer) AS issuer \
-    FROM doorward_links l \
-    LEFT JOIN doorward_link_issuers i ON i.provider = l.provider AND i.subject = l.subject \
-    LEFT JOIN doorward_first_issuers f ON f.provider = l.provider \
-    WHERE l.account = $1 OR l.provider = $2 AND l.subject = $3";
+/// A query for links, each with its issuer if that is known.
+macro_rules! links_where {
+    ($condition:literal) => {
+        concat!(
+            "SELECT l.provider, l.subject, l.account, l.label, COALESCE(i.issuer, f.issuer) AS issuer \
+            FROM doorward_links l \
+            LEFT JOIN doorward_link_issuers i ON i.provider = l.provider AND i.subject = l.subject \
+            LEFT JOIN doorward_first_issuers f ON f.provider = l.provider WHERE ",
+            $condition
+        )
+    };
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Link {
@@ -66,17 +71,13 @@ impl Accounts {
         Ok(found.into_iter().map(|(_, link)| link).collect())
     }
 
-    /// The identities, as `<provider id>:<subject>`, that had this address when they were linked.
-    /// Nothing else records the address of one that an earlier release linked.
-    pub async fn linked_under(&self, address: &Email) -> Result<Vec<String>, StoreError> {
-        const FIND: &str = "SELECT provider, subject FROM doorward_links WHERE lower(label) = $1 AND NOT EXISTS \
-            (SELECT 1 FROM doorward_people p WHERE p.provider = doorward_links.provider AND p.subject = doorward_links.subject)";
-        let rows = self
-            .rows(Statement::new(FIND).since_version(PEOPLE_VERSION).text(&*address.key()))
-            .await?;
-        rows.iter()
-            .map(|row| Ok(format!("{}:{}", row.text("provider")?, row.text("subject")?)))
-            .collect()
+    /// The links whose identity has not signed in since an earlier release linked it.
+    pub async fn links_without_profile(&self) -> Result<Vec<Link>, StoreError> {
+        const FIND: &str = links_where!(
+            "NOT EXISTS (SELECT 1 FROM doorward_people p WHERE p.provider = l.provider AND p.subject = l.subject)"
+        );
+        let found = self.read_links(Statement::new(FIND)).await?;
+        Ok(found.into_iter().map(|(_, link)| link).collect())
     }
 
     /// Says whether the link was made. It is not if the identity is linked already, the account has
@@ -120,14 +121,16 @@ impl Accounts {
         account: &str,
         identity: &Person,
     ) -> Result<Vec<(String, Link)>, StoreError> {
+        const FIND: &str = links_where!("l.account = $1 OR l.provider = $2 AND l.subject = $3");
+        let query =
+            Statement::new(FIND).text(account).text(&*identity.provider).text(&*identity.subject);
+        self.read_links(query).await
+    }
+
+    async fn read_links(&self, query: Statement) -> Result<Vec<(String, Link)>, StoreError> {
         self.save_issuers().await?;
-        let query = Statement::new(LINKS)
-            .since_version(PEOPLE_VERSION)
-            .text(account)
-            .text(&*identity.provider)
-            .text(&*identity.subject);
         let mut found = Vec::new();
-        for row in self.rows(query).await? {
+        for row in self.rows(query.since_version(PEOPLE_VERSION)).await? {
             let identity = Person {
                 provider: row.text("provider")?,
                 issuer: row.optional_text("issuer")?.unwrap_or_default(),

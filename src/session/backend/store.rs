@@ -17,7 +17,7 @@ use crate::config::Config;
 use crate::secret::Secret;
 use crate::session::host_cookie::{HostCookies, is_host_cookie};
 use crate::session::method::SignInMethods;
-use crate::session::opened::{Backing, HostCookie, InStore, OpenedSession, key_of};
+use crate::session::opened::{Backing, HostCookie, InStore, OpenedSession, OwnSignIn, key_of};
 use crate::session::record::Session;
 use crate::session::revocations::RevocationList;
 use crate::store::{Store, StoreError, Stored};
@@ -87,13 +87,13 @@ impl StoreBackend {
             return Ok(Some(cached));
         }
         let mut found = sealed.and_then(|sealed| records.open(&key, sealed));
-        let mut own_strength = None;
+        let mut own_sign_in = None;
         if host_cookie.is_some()
             && found.as_ref().is_none_or(|own| own.value.replaced)
             && let Some(successor) = self.stored.successors.last_of(&key).await?
         {
             key = successor.key;
-            own_strength = Some(successor.strength);
+            own_sign_in = Some(OwnSignIn { strength: successor.strength, kept: successor.kept });
             found = records.read(&key).await?;
         }
         let version = found.as_ref().map_or(String::new(), |found| found.sealed.version());
@@ -112,7 +112,7 @@ impl StoreBackend {
             cookie: cookie.into(),
             read_at: now.0.into(),
             host_cookie,
-            own_strength,
+            own_sign_in,
             version,
             has_old_secret,
             ..InStore::default()

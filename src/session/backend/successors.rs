@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::{Clock, Time};
 use crate::config::Config;
-use crate::people::Strength;
+use crate::people::{KeptClaims, Strength};
 use crate::session::record::Session;
 use crate::store::{Record, Records, Store, StoreError};
 
@@ -30,6 +30,8 @@ pub struct Successor {
     pub key: String,
     /// This and the rest are those of the replaced session.
     pub strength: Strength,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept: Option<KeptClaims>,
     created: Time,
     expires: Time,
     scopes: Vec<String>,
@@ -74,6 +76,7 @@ impl Successors {
         let first = Successor {
             key: new_key.into(),
             strength: Strength::of(&old.identity),
+            kept: old.kept_claims().cloned(),
             created: old.created,
             expires: old.expires,
             scopes: old.shared_scopes(),

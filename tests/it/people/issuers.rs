@@ -95,6 +95,21 @@ async fn a_block_on_an_address_spares_a_namesake_at_the_next_issuer() {
     all.by_oidc().await;
 }
 
+#[tokio::test]
+async fn the_end_of_an_account_spares_the_namesake_of_its_link_at_the_next_issuer() {
+    let all = Everything::start().await;
+    let world = &all.site.world;
+    all.site.manage("add root").await;
+    link(&all.site.signed_in("root").await).await.assert(200, "Linked.");
+    let other = Provider::start(world.clock.clone()).await;
+    let yaml = all.site.yaml.replace("@ISSUER@", &other.issuer);
+    world.reload(&yaml);
+    let namesake = all.by_oidc().await;
+    world.command_on(&yaml, "users disable root").await.assert(0, "");
+    world.wait(3);
+    assert!(is_signed_in(&namesake).await);
+}
+
 /// As the last release left it: with no record of the issuer.
 async fn site_with_old_link() -> Site {
     let mut site = Site::start().await;

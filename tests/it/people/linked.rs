@@ -74,11 +74,19 @@ async fn linking_ends_what_the_identity_had_and_its_name_then_finds_the_accounts
 
 #[tokio::test]
 async fn a_link_of_an_earlier_release_is_found_by_the_address_in_its_label() {
-    let all = Everything::with("cookie", |yaml| yaml).await;
-    let bo = link_to_bo(&all).await;
-    run_sql(&all.site.world, "accounts.db", "DELETE FROM doorward_people").await;
-    assert!(all.change("block ANA@example.com").await.contains("which covers local:"));
-    assert!(!is_signed_in(&bo).await);
+    for (label, blocked) in [
+        ("ana@example.com", "ANA@example.com"),
+        ("Ana+x@example.com", "ana@example.com"),
+        ("ana@bücher.example", "ana@xn--bcher-kva.example"),
+    ] {
+        let all = Everything::with("cookie", |yaml| yaml).await;
+        let bo = link_to_bo(&all).await;
+        let forget =
+            format!("DELETE FROM doorward_people; UPDATE doorward_links SET label = '{label}'");
+        run_sql(&all.site.world, "accounts.db", &forget).await;
+        assert!(all.change(&format!("block {blocked}")).await.contains("which covers local:"));
+        assert!(!is_signed_in(&bo).await);
+    }
 }
 
 #[tokio::test]
