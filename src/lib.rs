@@ -10,6 +10,7 @@ mod admission;
 mod attempt_limits;
 mod authn;
 mod background_tasks;
+mod buffers;
 mod certificates;
 mod claims;
 mod cli;

@@ -6,6 +6,9 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, client::WantsClientCert};
 
+/// What TLS may hold of a body that its peer does not read. It is two records.
+pub const SEND_BUFFER_BYTES: usize = 32 * 1024;
+
 /// Trusts the system's authorities and `private` ones.
 pub fn client(private: &[CertificateDer<'static>]) -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let mut roots = system_roots().clone();

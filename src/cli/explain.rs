@@ -239,11 +239,8 @@ fn fill_in_local_user(person: &mut Person, account: &Account, provider: &str) ->
 fn headers(route: &Route, config: &Arc<Config>, dry_run: &DryRun) -> Vec<String> {
     let [access_token, id_token] =
         ["<access token>", "<ID token>"].map(|text| Some(Secret::new(text)));
-    let (tokens, ready, mut headers) = (
-        ProviderTokens { access_token, id_token, ..ProviderTokens::default() },
-        HeaderCache::default(),
-        HeaderMap::new(),
-    );
+    let tokens = ProviderTokens { access_token, id_token, ..ProviderTokens::default() };
+    let ready = HeaderCache::default();
     let subject = dry_run.caller().map(|caller| ForwardedIdentity {
         caller,
         tokens: Some(&tokens),
@@ -253,11 +250,13 @@ fn headers(route: &Route, config: &Arc<Config>, dry_run: &DryRun) -> Vec<String>
         config,
         Cookies::new(&config.session.cookie).into(),
         Assertions::new(config.clone()).into(),
+        Arc::default(),
     )
-    .rewrite(&mut headers, route, &dry_run.info, subject);
-    if let Err(fault) = written {
-        return vec![format!("  none: {}", fault.cause.unwrap_or_default())];
-    }
+    .headers_for_app(&HeaderMap::new(), route, &dry_run.info, subject);
+    let headers = match written {
+        Ok(headers) => headers,
+        Err(fault) => return vec![format!("  none: {}", fault.cause.unwrap_or_default())],
+    };
 
     let mut lines = Vec::new();
     for (name, value) in &headers {

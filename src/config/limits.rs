@@ -5,10 +5,12 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::forwarding::Size;
 use super::values::Span;
 use super::yaml::Parsed;
 
 pub struct Limits {
+    pub buffer_memory: usize,
     pub idle_connection: Duration,
     pub connections_per_client: Option<usize>,
 }
@@ -41,6 +43,8 @@ impl std::str::FromStr for RateLimit {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LimitsFile {
+    /// The memory that all bodies on their way through may take together, beyond a small piece for each. Default: `32MiB`.
+    buffer_memory: Option<Parsed<Size>>,
     /// How long a client's connection stays open without a request. Keep it above the idle timeout of a load balancer in front. Default: `75s`.
     idle_connection: Option<Parsed<Span>>,
     /// Connections from one address, or one IPv6 /64, at one time. It does not apply to `trusted_proxies`. Default: no limit.
@@ -49,7 +53,9 @@ pub struct LimitsFile {
 
 impl LimitsFile {
     pub fn check(self) -> Limits {
+        let buffer_memory = self.buffer_memory.map_or(32 * 1024 * 1024, |size| size.0.0);
         Limits {
+            buffer_memory: buffer_memory.try_into().unwrap_or(usize::MAX),
             idle_connection: Span::or_secs(self.idle_connection, 75),
             connections_per_client: self.connections_per_client.map(|count| count.get() as usize),
         }

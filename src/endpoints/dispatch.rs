@@ -6,7 +6,6 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::Method;
 use http::request::Parts;
-use hyper::body::Incoming;
 
 use super::own_origin::{check_initiator, is_on_sibling_host, redirect_to_public_url};
 use super::request::EndpointRequest;
@@ -15,7 +14,9 @@ use super::send_to_sign_in::require_sign_in;
 use crate::admission::distrusts;
 use crate::authn::Principal;
 use crate::config::Config;
-use crate::request::{Fault, Host, Initiator, Params, Reply, is_navigation, read_body, target};
+use crate::request::{
+    ClientBody, Fault, Host, Initiator, Params, Reply, is_navigation, read_body, target,
+};
 use crate::services::Services;
 use crate::session::Usage;
 
@@ -198,7 +199,11 @@ impl Endpoint {
     }
 
     /// Refuses a wrong method, and reads the query or the body.
-    pub async fn read_input(&self, head: &Parts, body: Incoming) -> Result<(Params, Bytes), Fault> {
+    pub async fn read_input(
+        &self,
+        head: &Parts,
+        body: ClientBody,
+    ) -> Result<(Params, Bytes), Fault> {
         let (is_get, is_post) =
             (matches!(head.method, Method::GET | Method::HEAD), head.method == Method::POST);
         match self.methods {

@@ -42,7 +42,7 @@ impl Gateway {
                         .headers_mut()
                         .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
                 }
-                (reply.status(), if context.grpc { as_grpc(reply) } else { reply }.map(Body::Own))
+                (reply.status(), if context.grpc { as_grpc(reply) } else { reply }.map(Body::Whole))
             }
         };
         if let Some(age) = self.config.tls.as_ref().and_then(|tls| tls.hsts) {

@@ -89,8 +89,8 @@ impl Gateway {
             AdmissionOutcome::Admitted(permit, principal) => {
                 let identity =
                     principal.as_ref().map(|principal| forwarded_identity(principal, now));
-                let mut for_app = head.headers;
-                self.proxy.rewrite(&mut for_app, permit.route(), &info, identity)?;
+                let for_app =
+                    self.proxy.headers_for_app(&head.headers, permit.route(), &info, identity)?;
                 Ok(self.allowed(&check.headers, &for_app))
             }
         }

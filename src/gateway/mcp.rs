@@ -4,9 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderValue, header};
-use hyper::body::Incoming;
+use hyper::body::Body as _;
 use serde_json::json;
 
 use super::admit::{AdmissionOutcome, Refusal};
@@ -16,10 +17,9 @@ use super::{Gateway, Served};
 use crate::authn::Principal;
 use crate::config::Route;
 use crate::identity::Identity;
-use crate::mcp::{Message, SessionIds, filter_tool_lists};
-
-use crate::proxy::{ClientBody, check_framing};
-use crate::request::{Fault, RequestInfo, is_upgrade, read_body};
+use crate::mcp::{Message, SMALL_MESSAGE_BYTES, SessionIds, filter_tool_lists};
+use crate::proxy::check_framing;
+use crate::request::{ClientBody, Fault, RequestInfo, is_upgrade, read_body};
 use crate::session::Usage;
 use crate::telemetry::DecisionLabel;
 
@@ -33,7 +33,7 @@ impl Gateway {
         self: &'g Arc<Self>,
         route: &Route,
         mut admitted: Admitted,
-        (mut head, body): (Parts, Incoming),
+        (mut head, body): (Parts, ClientBody),
         info: &RequestInfo,
         context: &mut RequestContext<'g>,
     ) -> Result<Served, Fault> {
@@ -45,8 +45,7 @@ impl Gateway {
         }
         check_framing(&head.headers)?;
         let limit = route.forwarding.max_body.unwrap_or(MAX_MESSAGE_BYTES);
-        let body =
-            read_body(body, limit.try_into().unwrap_or(usize::MAX), MESSAGE_DEADLINE).await?;
+        let body = self.read_message(body, limit.try_into().unwrap_or(usize::MAX)).await?;
         let message = match Message::parse(&head, &body) {
             Ok(message) => message,
             Err(unreadable) => {
@@ -104,8 +103,9 @@ impl Gateway {
         session_ids
             .verify(&mut head.headers)
             .inspect_err(|_| context.decision = DecisionLabel::Deny)?;
-        let mut response =
-            self.forward(permit, &admitted, (head, ClientBody::Read(body)), info, context).await?;
+        let mut response = self
+            .forward(permit, &admitted, (&mut head, ClientBody::Read(body)), info, context)
+            .await?;
         session_ids.sign(response.headers_mut());
         if !has_tool_rules {
             return Ok(Served::App(response));
@@ -113,9 +113,24 @@ impl Gateway {
         let gateway = self.clone();
         filter_tool_lists(
             response,
+            self.buffers().clone(),
             Box::new(move |tool| gateway.newest().may_call(&admitted, tool)),
         )
         .map(Served::App)
+    }
+
+    async fn read_message(&self, body: ClientBody, limit: usize) -> Result<Bytes, Fault> {
+        let length = body.size_hint().exact().map_or(limit, |length| length as usize);
+        // One that is too large is refused at once.
+        if length <= SMALL_MESSAGE_BYTES || length > limit {
+            return read_body(body, limit, MESSAGE_DEADLINE).await;
+        }
+        let room =
+            tokio::time::timeout(MESSAGE_DEADLINE, self.buffers().clone().reserve_message(length));
+        let room = room.await.map_err(|_| {
+            Fault::unavailable("`limits.buffer_memory` has no room for an MCP message")
+        })?;
+        Ok(room.keep_for(read_body(body, limit, MESSAGE_DEADLINE).await?))
     }
 
     /// Visitors cannot be told apart, so they count as one user.

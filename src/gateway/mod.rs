@@ -18,17 +18,17 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, header};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 
 use crate::background_tasks;
 use crate::config::Config;
 use crate::endpoints::{self, EndpointRequest, Handler};
 use crate::pages::{self, PageContext};
 use crate::policy::Permit;
-use crate::proxy::{Body, ClientBody, Proxy, add_slash_to_bare_prefix};
+use crate::proxy::{Body, Proxy, add_slash_to_bare_prefix};
 use crate::request::{
-    Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, is_program, lacks_host,
-    traceparent,
+    ClientBody, Fault, Peer, Reply, RequestInfo, Scheme, is_grpc, is_navigation, is_program,
+    lacks_host, traceparent,
 };
 use crate::services::Services;
 use crate::telemetry::{DecisionLabel, trace};
@@ -54,7 +54,7 @@ enum Served {
 impl Gateway {
     pub async fn handle(
         self: &Arc<Self>,
-        request: Request<Incoming>,
+        request: Request<ClientBody>,
         peer: &Peer,
     ) -> Response<Body> {
         let (mut head, body) = request.into_parts();
@@ -97,7 +97,7 @@ impl Gateway {
     async fn run<'g>(
         self: &'g Arc<Self>,
         mut head: Parts,
-        body: Incoming,
+        body: ClientBody,
         peer: &Peer,
         context: &mut RequestContext<'g>,
     ) -> Result<Served, Fault> {
@@ -146,7 +146,7 @@ impl Gateway {
                     ))
                     .await;
                 }
-                let request = (head, ClientBody::Streamed(body));
+                let request = (&mut head, body);
                 self.forward(permit, &admitted, request, &info, context).await.map(Served::App)
             }
             AdmissionOutcome::Refused(refusal) => {
@@ -161,7 +161,7 @@ impl Gateway {
         self: &'a Arc<Self>,
         permit: Permit<'a>,
         admitted: &'a Admitted,
-        (mut head, body): (Parts, ClientBody),
+        (head, body): (&'a mut Parts, ClientBody),
         info: &'a RequestInfo,
         context: &RequestContext<'_>,
     ) -> impl Future<Output = Result<Response<Body>, Fault>> + use<'a> {
@@ -179,7 +179,7 @@ impl Gateway {
         let span = context
             .span
             .as_ref()
-            .and_then(|span| span.begin_exchange(&mut head, upstream))
+            .and_then(|span| span.begin_exchange(head, upstream))
             .map(Box::new);
         self.proxy.forward(permit, head, body, info, identity, watch).inspect(|outcome| {
             if let Some(span) = span {
@@ -194,7 +194,7 @@ impl Gateway {
     async fn serve_endpoint<'g>(
         self: &'g Arc<Self>,
         head: Parts,
-        body: Incoming,
+        body: ClientBody,
         peer: &Peer,
         info: &RequestInfo,
         context: &mut RequestContext<'g>,

@@ -10,6 +10,7 @@ use super::rate_limits::RateLimits;
 use crate::telemetry::trace::Tracing;
 
 use crate::authn::oauth::Providers;
+use crate::buffers::Budget;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::people::accounts::{Accounts, TotpKeys};
@@ -26,6 +27,7 @@ pub struct State {
     pub stopping: watch::Sender<bool>,
     /// Asks every open stream to check its access now. Each drops the sender when it is done.
     pub checks: broadcast::Sender<mpsc::Sender<()>>,
+    pub buffers: Arc<Budget>,
     pub rate_limits: RateLimits,
     pub tracing: Option<Tracing>,
 }
@@ -33,6 +35,7 @@ pub struct State {
 impl State {
     fn new(config: &Config) -> Self {
         Self {
+            buffers: Arc::default(),
             rate_limits: RateLimits::default(),
             tracing: Tracing::start(config.tracing.as_ref()),
             newest: ArcSwap::default(),
@@ -83,6 +86,7 @@ impl Gateway {
         state: Arc<State>,
         clock: Clock,
     ) -> Self {
+        state.buffers.set_limit(config.limits.buffer_memory);
         let config = Arc::new(config);
         let services = Services::new(config.clone(), storage, providers.into(), clock);
         // Only a gateway does this, as the config of a command may be a draft.
@@ -97,11 +101,16 @@ impl Gateway {
                 &config,
                 services.sessions.cookies.clone(),
                 services.assertions.clone(),
+                state.buffers.clone(),
             ),
             services,
             config,
             state,
         }
+    }
+
+    pub fn buffers(&self) -> &Arc<Budget> {
+        &self.state.buffers
     }
 
     /// The gateway of the config that is in force now.

@@ -1,15 +1,20 @@
 //! Takes the tools that a caller may not call out of the answers to `tools/list`.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::{HeaderValue, Response, header};
 use hyper::body::{Body as HttpBody, Frame};
 use serde_json::value::RawValue;
 
+use super::SMALL_MESSAGE_BYTES;
 use super::json::Members;
-use crate::proxy::{Body, BodyError};
+use crate::buffers::{Budget, Lender, Reservation};
+use crate::proxy::{Body, BodyError, StreamedBody};
 use crate::request::{Fault, list_items};
 
 /// Of one JSON answer, or one event of a stream.
@@ -20,6 +25,7 @@ type MayCall = Box<dyn Fn(&str) -> bool + Send + Sync>;
 /// An event stream goes on event by event, and any other answer when it is complete.
 pub fn filter_tool_lists(
     response: Response<Body>,
+    budget: Arc<Budget>,
     may_call: MayCall,
 ) -> Result<Response<Body>, Fault> {
     let (mut head, body) = response.into_parts();
@@ -43,8 +49,16 @@ pub fn filter_tool_lists(
     head.headers.remove(header::CONTENT_LENGTH);
     head.headers.remove(header::ETAG);
     head.headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store, no-transform"));
-    let filtered = Filtered { body: Some(body), held: Vec::new(), events, may_call };
-    Ok(Response::from_parts(head, Body::Rewritten(Box::pin(filtered))))
+    let filtered = Filtered {
+        body: Some(body),
+        held: Vec::new(),
+        budget,
+        room: Room::NotNeeded,
+        lender: Lender::default(),
+        events,
+        may_call,
+    };
+    Ok(Response::from_parts(head, Body::Streamed(Box::pin(filtered))))
 }
 
 struct Filtered {
@@ -52,9 +66,19 @@ struct Filtered {
     body: Option<Body>,
     /// The start of a message that is not complete yet.
     held: Vec<u8>,
+    budget: Arc<Budget>,
+    room: Room,
+    lender: Lender,
     /// `None` for a JSON answer.
     events: Option<Events>,
     may_call: MayCall,
+}
+
+/// For a large message. It is reserved in one step, so that half-read messages cannot wait for each other.
+enum Room {
+    NotNeeded,
+    Awaited(BoxFuture<'static, Reservation>),
+    Reserved(Reservation),
 }
 
 /// Finds the ends of events. A line ends with CR, LF or both, and an empty line ends an event.
@@ -99,6 +123,21 @@ impl Filtered {
         ready
     }
 
+    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if matches!(self.room, Room::NotNeeded) && self.held.len() > SMALL_MESSAGE_BYTES {
+            let rest = self.body.as_ref().and_then(|body| body.size_hint().exact());
+            let most =
+                rest.map_or(usize::MAX, |rest| self.held.len().saturating_add(rest as usize));
+            self.room = Room::Awaited(
+                self.budget.clone().reserve_message(most.min(MAX_MESSAGE_BYTES)).boxed(),
+            );
+        }
+        if let Room::Awaited(room) = &mut self.room {
+            self.room = Room::Reserved(ready!(room.poll_unpin(cx)));
+        }
+        Poll::Ready(())
+    }
+
     fn take_rest(&mut self) -> Vec<u8> {
         let rest = std::mem::take(&mut self.held);
         let filtered = match self.events {
@@ -112,6 +151,12 @@ impl Filtered {
     }
 }
 
+impl StreamedBody for Filtered {
+    fn waits_for_client(&self) -> bool {
+        self.lender.lent() > 0
+    }
+}
+
 impl HttpBody for Filtered {
     type Data = Bytes;
     type Error = BodyError;
@@ -120,7 +165,10 @@ impl HttpBody for Filtered {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        while let Some(body) = &mut self.body {
+        while self.body.is_some() {
+            ready!(self.lender.poll_at_most(0, cx));
+            ready!(self.poll_room(cx));
+            let Some(body) = &mut self.body else { break };
             let ready = match ready!(Pin::new(body).poll_frame(cx)).transpose()? {
                 Some(frame) => self.take_in(frame.data_ref().map_or(&[], |data| data)),
                 None => {
@@ -135,7 +183,11 @@ impl HttpBody for Filtered {
                 return Poll::Ready(Some(Err("the message is too large to filter".into())));
             }
             if !ready.is_empty() {
-                return Poll::Ready(Some(Ok(Frame::data(ready.into()))));
+                let mut ready = Bytes::from(ready);
+                if let Room::Reserved(room) = std::mem::replace(&mut self.room, Room::NotNeeded) {
+                    ready = room.keep_for(ready);
+                }
+                return Poll::Ready(Some(Ok(Frame::data(self.lender.lend(ready, None)))));
             }
         }
         Poll::Ready(None)

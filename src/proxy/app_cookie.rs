@@ -5,18 +5,17 @@
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use hmac::{Hmac, KeyInit, Mac};
-use http::HeaderMap;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 use serde_json::{Map, Value};
 
-use super::scrub::set_cookie_pairs;
+use super::fields::Fields;
 use crate::config::{AppCookieConfig, Template};
 use crate::secret::{Secret, hmac_sha256};
-use crate::session::cookie_pairs;
 
 /// Replaces the mapped keys, and keeps whatever else the app has put in its session.
 pub fn rewrite(
-    headers: &mut HeaderMap,
+    fields: &mut impl Fields,
+    pairs: Vec<&[u8]>,
     config: &AppCookieConfig,
     value_of: impl Fn(&Template) -> Option<Value>,
 ) {
@@ -24,8 +23,9 @@ pub fn rewrite(
         let (name, value) = pair.split_at(pair.iter().position(|&b| b == b'=')?);
         (name.trim_ascii() == config.name.as_bytes()).then(|| value[1..].trim_ascii().to_vec())
     };
-    let mut data = cookie_pairs(headers)
-        .filter_map(value_in)
+    let mut data = pairs
+        .iter()
+        .filter_map(|pair| value_in(pair))
         .find_map(|value| open(&value, &config.secrets))
         .unwrap_or_default();
     for (key, template) in &config.data {
@@ -39,11 +39,12 @@ pub fn rewrite(
     let own = config
         .secrets
         .first()
-        .filter(|_| !data.is_empty() || headers.contains_key(http::header::COOKIE))
+        .filter(|_| !data.is_empty() || !pairs.is_empty())
         .map(|secret| format!("{}={}", config.name, sign(data, secret)));
     // First, because the app's parser takes the first cookie of a name, however it splits them.
     // So even an empty one is sent, lest a replayed cookie hide among the others.
-    set_cookie_pairs(headers, own.as_deref(), |pair| value_in(pair).is_none());
+    let others = pairs.into_iter().filter(|pair| value_in(pair).is_none());
+    fields.set_cookies(own.as_deref().map(str::as_bytes).into_iter().chain(others));
 }
 
 fn open(value: &[u8], secrets: &[Secret]) -> Option<Map<String, Value>> {

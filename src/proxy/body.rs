@@ -1,21 +1,29 @@
-//! The body of an answer. A frame is read only when the client can take one, so a slow reader
+//! The body of an answer. A piece is read only once the last one has been written, so a slow client
 //! slows the app and nothing piles up in between.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
 
-use super::pool::Lease;
 use super::upload::{BodyError, Polled};
 use super::watched::{Broken, Watched};
 
 pub enum Body {
-    Own(Bytes),
-    App(Watched<PooledBody>),
-    /// The app's body, changed on its way.
-    Rewritten(Pin<Box<dyn HttpBody<Data = Bytes, Error = BodyError> + Send>>),
+    Whole(Bytes),
+    Streamed(Pin<Box<dyn StreamedBody>>),
+}
+
+pub trait StreamedBody: HttpBody<Data = Bytes, Error = BodyError> + Send {
+    /// Whether it has no more to give because the client has not taken what it gave.
+    fn waits_for_client(&self) -> bool;
+}
+
+impl Body {
+    pub fn waits_for_client(&self) -> bool {
+        matches!(self, Self::Streamed(body) if body.waits_for_client())
+    }
 }
 
 impl HttpBody for Body {
@@ -24,76 +32,50 @@ impl HttpBody for Body {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         match &mut *self {
-            Self::Own(bytes) => {
+            Self::Whole(bytes) => {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
-            Self::Rewritten(body) => body.as_mut().poll_frame(cx),
-            Self::App(body) => body.poll_frame(cx).map_err(|broken| match broken {
-                Broken::AccessEnded => "the caller's session ended".into(),
-                Broken::Failed(error) => error.into(),
-            }),
+            Self::Streamed(body) => body.as_mut().poll_frame(cx),
         }
     }
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Own(bytes) => bytes.is_empty(),
-            Self::App(body) => body.is_end_stream(),
-            Self::Rewritten(body) => body.is_end_stream(),
+            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Streamed(body) => body.is_end_stream(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Own(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::App(body) => body.size_hint(),
-            Self::Rewritten(body) => body.size_hint(),
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Streamed(body) => body.size_hint(),
         }
     }
 }
 
-/// The app's body. Its connection goes back to the pool once the body has been read to its end.
-pub struct PooledBody {
-    body: Incoming,
-    lease: Option<Lease>,
-}
-
-impl PooledBody {
-    pub fn new(body: Incoming, lease: Lease) -> Self {
-        let mut pooled = Self { body, lease: Some(lease) };
-        if pooled.body.is_end_stream() {
-            pooled.release();
-        }
-        pooled
-    }
-
-    fn release(&mut self) {
-        if let Some(lease) = self.lease.take() {
-            lease.release();
-        }
-    }
-}
-
-impl HttpBody for PooledBody {
+impl HttpBody for Watched<Body> {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = BodyError;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()?;
-        if frame.as_ref().is_none_or(Frame::is_trailers) || self.body.is_end_stream() {
-            self.release();
-        }
-        Poll::Ready(frame.map(Ok))
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        self.poll_watched(cx).map_err(|broken| match broken {
+            Broken::AccessEnded => "the caller's session ended".into(),
+            Broken::Failed(error) => error,
+        })
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.inspect(Body::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.inspect(Body::size_hint)
+    }
+}
+
+impl StreamedBody for Watched<Body> {
+    fn waits_for_client(&self) -> bool {
+        self.inspect(Body::waits_for_client)
     }
 }

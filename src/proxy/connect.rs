@@ -2,68 +2,45 @@
 
 use std::io;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use hyper::client::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::sign::SingleCertAndKey;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
-use super::upload::RequestBody;
 use crate::config::{Address, Upstream, UpstreamTls};
 use crate::request::{Fault, Origin, causes, unbracketed};
 
-/// The most that a connection buffers in each direction. More costs memory and saves no time.
-pub const BUFFER_BYTES: usize = 256 * 1024;
+/// So that traffic follows a name to another address.
+const MAX_AGE_BY_NAME: Duration = Duration::from_secs(10);
 
-const MAX_ANSWER_FIELDS: usize = 1000;
-
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
 
 pub struct Connector {
     pub upstream: Upstream,
+    /// For how long a connection takes new requests.
+    pub max_age: Duration,
     tls: OnceLock<TlsConnector>,
 }
 
 impl Connector {
     pub fn new(upstream: Upstream) -> Self {
-        Self { upstream, tls: OnceLock::new() }
+        let is_by_name = match &upstream.address {
+            Address::Http(origin) | Address::H2c(origin) | Address::Https(origin, _) => {
+                unbracketed(&origin.host).parse::<std::net::IpAddr>().is_err()
+            }
+            Address::Unix(_) => false,
+        };
+        let max_age = if is_by_name { MAX_AGE_BY_NAME } else { Duration::MAX };
+        Self { upstream, max_age, tls: OnceLock::new() }
     }
 
-    pub async fn http1(&self) -> Result<http1::SendRequest<RequestBody>, Fault> {
-        let handshake = http1::Builder::new()
-            .writev(false)
-            .max_buf_size(BUFFER_BYTES)
-            // Small servers compare header names letter for letter.
-            .title_case_headers(true)
-            // Browsers take these. A line that is no header stays an error: it may be a broken length.
-            // The client never sees them, since the answer is written anew.
-            .max_headers(MAX_ANSWER_FIELDS)
-            .allow_spaces_after_header_name_in_responses(true)
-            .allow_obsolete_multiline_headers_in_responses(true)
-            .handshake(self.open("http/1.1").await?);
-        let (sender, connection) = handshake.await.map_err(|error| self.down(&error))?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(sender)
-    }
-
-    pub async fn http2(&self) -> Result<http2::SendRequest<RequestBody>, Fault> {
-        // Each stream has room of its own, so that one slow client does not hold up the others.
-        let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder
-            .initial_stream_window_size(512 * 1024)
-            .initial_connection_window_size(64 * 1024 * 1024);
-        let handshake = builder.max_header_list_size(64 * 1024).handshake(self.open("h2").await?);
-        let (sender, connection) = handshake.await.map_err(|error| self.down(&error))?;
-        tokio::spawn(connection);
-        Ok(sender)
-    }
-
-    async fn open(&self, protocol: &str) -> Result<TokioIo<Box<dyn Stream>>, Fault> {
+    /// `protocol` is the name for ALPN.
+    pub async fn open(&self, protocol: &str) -> Result<Box<dyn Socket>, Fault> {
         let opening = async {
-            Ok::<Box<dyn Stream>, io::Error>(match &self.upstream.address {
+            Ok::<Box<dyn Socket>, io::Error>(match &self.upstream.address {
                 Address::Http(origin) | Address::H2c(origin) => Box::new(tcp(origin).await?),
                 Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
                 Address::Https(origin, tls) => {
@@ -71,12 +48,19 @@ impl Connector {
                         .tls
                         .get_or_init(|| tls_connector(tls))
                         .with_alpn(vec![protocol.into()]);
-                    Box::new(connector.connect(tls.server_name.clone(), tcp(origin).await?).await?)
+                    let limit = |tls: &mut rustls::ClientConnection| {
+                        tls.set_buffer_limit(Some(crate::tls::SEND_BUFFER_BYTES))
+                    };
+                    Box::new(
+                        connector
+                            .connect_with(tls.server_name.clone(), tcp(origin).await?, limit)
+                            .await?,
+                    )
                 }
             })
         };
         match tokio::time::timeout(self.upstream.connect_timeout, opening).await {
-            Ok(opened) => opened.map(TokioIo::new).map_err(|error| self.down(&error)),
+            Ok(opened) => opened.map_err(|error| self.down(&error)),
             Err(_) => Err(Fault::app_slow(format!(
                 "connecting to {} took longer than `connect_timeout`",
                 self.upstream.address
@@ -84,7 +68,7 @@ impl Connector {
         }
     }
 
-    fn down(&self, error: &(dyn std::error::Error + 'static)) -> Fault {
+    pub fn down(&self, error: &(dyn std::error::Error + 'static)) -> Fault {
         Fault::app_down(format!("cannot connect to {}: {}", self.upstream.address, causes(error)))
     }
 }

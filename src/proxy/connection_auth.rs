@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 
 use crate::identity::Identity;
 use crate::request::{RequestInfo, list_items};
@@ -41,11 +41,8 @@ impl Sender<'_> {
     }
 }
 
-pub fn authenticates_connection(request: &HeaderMap) -> bool {
-    request
-        .get_all(header::AUTHORIZATION)
-        .iter()
-        .any(|value| after_scheme(value.as_bytes()).is_some())
+pub fn authenticates_connection(name: &HeaderName, value: &HeaderValue) -> bool {
+    name == header::AUTHORIZATION && after_scheme(value.as_bytes()).is_some()
 }
 
 /// Whether the app answers with a challenge that the next request must meet. After any other

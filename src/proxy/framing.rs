@@ -1,6 +1,6 @@
 //! `Transfer-Encoding`, which ends at each hop.
 
-use http::{HeaderMap, HeaderValue, StatusCode, header, response};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use crate::request::{Fault, list_items};
 
@@ -23,22 +23,20 @@ pub fn check_framing(headers: &HeaderMap) -> Result<(), Fault> {
     }
 }
 
-/// hyper undoes only a final `chunked`. A compression before it becomes a `Content-Encoding`, which
+/// Only a final `chunked` has been undone. A compression before it becomes a `Content-Encoding`, which
 /// is the only kind that browsers and HTTP/2 know.
-pub fn label_transfer_codings(answer: &mut response::Parts) -> Result<(), Fault> {
-    if !answer.headers.contains_key(header::TRANSFER_ENCODING) {
+pub fn label_transfer_codings(status: StatusCode, headers: &mut HeaderMap) -> Result<(), Fault> {
+    if !headers.contains_key(header::TRANSFER_ENCODING) {
         return Ok(());
     }
-    // A length beside a transfer coding does not count (RFC 9112 §6.3).
-    answer.headers.remove(header::CONTENT_LENGTH);
-    let mut codings = list_items(&answer.headers, header::TRANSFER_ENCODING).rev().peekable();
+    let mut codings = list_items(headers, header::TRANSFER_ENCODING).rev().peekable();
     codings.next_if(|last| last.eq_ignore_ascii_case(b"chunked"));
     let mut labels = Vec::new();
     for coding in codings.filter(|coding| !coding.eq_ignore_ascii_case(b"identity")) {
         let known = ["gzip", "x-gzip", "deflate", "br", "zstd"];
         match known.into_iter().find(|name| coding.eq_ignore_ascii_case(name.as_bytes())) {
             // A range counts the bytes of the content coding, so it cannot be given another.
-            Some(name) if answer.status != StatusCode::PARTIAL_CONTENT => labels.push(name),
+            Some(name) if status != StatusCode::PARTIAL_CONTENT => labels.push(name),
             _ => {
                 return Err(Fault::app_down(
                     "the app's answer has a Transfer-Encoding that cannot be passed on",
@@ -47,7 +45,7 @@ pub fn label_transfer_codings(answer: &mut response::Parts) -> Result<(), Fault>
         }
     }
     for name in labels.into_iter().rev() {
-        answer.headers.append(header::CONTENT_ENCODING, HeaderValue::from_static(name));
+        headers.append(header::CONTENT_ENCODING, HeaderValue::from_static(name));
     }
     Ok(())
 }

@@ -3,13 +3,15 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderValue};
+use http::HeaderValue;
 use percent_encoding::percent_encode_byte;
 use serde_json::Value;
 
 use super::app_cookie;
 use super::assertion::Assertions;
+use super::fields::Fields;
 use super::forwarded_identity::ForwardedIdentity;
+use super::http1::ready_headers;
 use crate::claims::{claim, claim_items, claim_text};
 use crate::config::{AppCookieConfig, Config, Encoding, Field, Header, Route, Rules, Template};
 use crate::request::{Fault, RequestInfo};
@@ -60,7 +62,7 @@ impl IdentityHeaders {
 
     pub fn write(
         &self,
-        headers: &mut HeaderMap,
+        fields: &mut impl Fields,
         route: &Route,
         info: &RequestInfo,
         forwarded: Option<ForwardedIdentity<'_>>,
@@ -75,27 +77,32 @@ impl IdentityHeaders {
         };
         let values = forwarded.map(|forwarded| Values { forwarded, assertion: assertion.as_ref() });
         if let Some(forwarded) = forwarded {
-            let cached = forwarded.header_cache.headers.get_or_init(|| {
+            fields.set_all(forwarded.header_cache.headers.get_or_init(|| {
                 let made = self
                     .constant_per_identity
                     .iter()
-                    .map(|header| Some((header.name.clone(), self.header_value(header, values)?)));
-                made.flatten().collect()
-            });
-            for (name, value) in cached {
-                headers.insert(name, value.clone());
-            }
+                    .filter_map(|header| Some((&header.name, self.header_value(header, values)?)));
+                ready_headers(made)
+            }));
         }
         for header in self.per_request.iter().chain(&route.headers) {
-            match self.header_value(header, values) {
-                Some(value) => headers.insert(&header.name, value),
-                None => headers.remove(&header.name),
-            };
-        }
-        if let Some(config) = &self.app_cookie {
-            app_cookie::rewrite(headers, config, |template| self.json_value(template, values?));
+            fields.set(&header.name, self.header_value(header, values).as_ref());
         }
         Ok(())
+    }
+
+    /// `pairs` are the client's cookies that may reach the app.
+    pub fn write_cookies<'p>(
+        &self,
+        fields: &mut impl Fields,
+        pairs: impl Iterator<Item = &'p [u8]>,
+        forwarded: Option<ForwardedIdentity<'_>>,
+    ) {
+        let Some(config) = &self.app_cookie else { return fields.set_cookies(pairs) };
+        let values = forwarded.map(|forwarded| Values { forwarded, assertion: None });
+        app_cookie::rewrite(fields, pairs.collect(), config, |template| {
+            self.json_value(template, values?)
+        });
     }
 
     /// `None` if a placeholder has no value, so that the app never sees half a header.

@@ -5,77 +5,97 @@ mod assertion;
 mod body;
 mod connect;
 mod connection_auth;
-mod exchange;
+mod fields;
+mod for_app;
 mod forwarded_identity;
 mod framing;
+mod http1;
+mod http2;
 mod identity_headers;
-mod pool;
 mod prefix;
-mod resend;
 mod scrub;
-mod spelling;
+mod timeouts;
 mod tunnel;
 mod upload;
 mod watched;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Uri, header};
-use hyper::body::{Body as _, Incoming};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri, header};
+use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 
-use crate::config::{Config, Forwarding, Route};
+use crate::buffers::Budget;
+use crate::config::{Address, Config, Forwarding, Route};
 use crate::policy::Permit;
-use crate::request::{
-    Fault, RequestInfo, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, X_REQUEST_ID, is_grpc,
-};
+use crate::request::{ClientBody, Fault, RequestInfo, is_grpc};
 use crate::session::Cookies;
 pub use assertion::Assertions;
-pub use body::Body;
-use body::PooledBody;
-pub use connect::BUFFER_BYTES;
+pub use body::{Body, StreamedBody};
+use connect::{Connector, Socket};
 use connection_auth::Sender;
-use exchange::Protocol;
+use for_app::{AppHeaders, Source};
 pub use forwarded_identity::ForwardedIdentity;
 pub use framing::check_framing;
 use framing::label_transfer_codings;
-use identity_headers::IdentityHeaders;
-use pool::Pool;
+#[cfg(feature = "internals")]
+pub use http1::{AnswerReader, Reuse, Step};
+use http1::{Outgoing, RequestHead, Rest};
+use prefix::add_prefix_to_locations;
 pub use prefix::add_slash_to_bare_prefix;
-use prefix::{App, add_prefix_to_locations};
-use scrub::Scrubber;
-use spelling::{SOAP_ACTION, irregular_spellings};
+pub use upload::BodyError;
 use upload::RequestBody;
-pub use upload::{BodyError, ClientBody};
 pub use watched::{AccessWatch, Stream, StreamEnd};
-use watched::{ClientActivity, Watched};
-
-const X_FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+use watched::{ClientActivity, Watched, is_stream};
 
 pub struct Proxy {
-    pools: Vec<Pool>,
-    scrubber: Arc<Scrubber>,
-    identity: IdentityHeaders,
+    apps: Vec<App>,
+    headers: AppHeaders,
+    budget: Arc<Budget>,
     /// Where Doorward's own endpoints live.
     own_prefix: String,
 }
 
+/// An upstream, and the connections to it.
+struct App {
+    connector: Connector,
+    http1: http1::Pool,
+    http2: http2::Pool,
+}
+
+/// The protocol that a client asks to switch to, and its side of the tunnel.
+type Upgrade = Box<(HeaderValue, OnUpgrade)>;
+
 impl Proxy {
-    pub fn new(config: &Config, cookies: Arc<Cookies>, assertions: Arc<Assertions>) -> Self {
+    pub fn new(
+        config: &Config,
+        cookies: Arc<Cookies>,
+        assertions: Arc<Assertions>,
+        budget: Arc<Budget>,
+    ) -> Self {
+        let app = |upstream| App {
+            connector: Connector::new(upstream),
+            http1: Default::default(),
+            http2: Default::default(),
+        };
         Self {
-            pools: config.upstreams.iter().cloned().map(Pool::new).collect(),
-            scrubber: Scrubber::new(config, cookies).into(),
-            identity: IdentityHeaders::new(config, assertions),
+            apps: config.upstreams.iter().cloned().map(app).collect(),
+            headers: AppHeaders::new(config, cookies, assertions),
+            budget,
             own_prefix: config.prefix.clone(),
         }
     }
 
     /// `watch` is called only for what may last: a slow answer, a tunnel, or a body that is not small.
+    /// This takes the headers out of `head`.
     pub async fn forward(
         &self,
         permit: Permit<'_>,
-        mut head: Parts,
+        head: &mut Parts,
         body: ClientBody,
         info: &RequestInfo,
         identity: Option<ForwardedIdentity<'_>>,
@@ -83,121 +103,181 @@ impl Proxy {
     ) -> Result<Response<Body>, Fault> {
         let route = permit.route();
         let Forwarding { upstream, max_body, .. } = route.forwarding;
-        let pool = upstream.and_then(|index| self.pools.get(index)).ok_or_else(Fault::not_found)?;
+        let app = upstream.and_then(|index| self.apps.get(index)).ok_or_else(Fault::not_found)?;
         check_framing(&head.headers)?;
         if max_body.is_some_and(|limit| body.size_hint().lower() > limit) {
             return Err(Fault::body_too_large());
         }
+        let upgrade: Option<Upgrade> =
+            tunnel::requested(head, !body.is_end_stream(), &route.forwarding.upgrades)
+                .and_then(|name| Some(Box::new((name, head.extensions.remove()?))));
+        let body = RequestBody::new(body, max_body, &self.headers.scrubber, &watch);
 
-        let upgrade: Option<(HeaderValue, OnUpgrade)> =
-            tunnel::requested(&head, !body.is_end_stream(), &route.forwarding.upgrades)
-                .and_then(|name| Some((name, head.extensions.remove()?)));
-        let protocol = match upgrade {
-            Some(_) => Protocol::Upgrade,
-            None if is_grpc(&head) => Protocol::Grpc,
-            None => Protocol::Http,
+        let uses_http2 = match app.connector.upstream.address {
+            Address::Http(_) => false,
+            Address::H2c(_) => upgrade.is_none(),
+            Address::Https(..) | Address::Unix(_) => is_grpc(head),
         };
-        self.rewrite(&mut head.headers, route, info, identity)?;
-        if let Some((name, _)) = &upgrade {
-            tunnel::announce(&mut head.headers, name);
+        let (mut response, is_read) = if uses_http2 {
+            let source = Source { headers: &head.headers, route, info, identity };
+            (Box::pin(self.over_http2(app, head, source, body, &watch)).await?, false)
+        } else {
+            let source = Source { headers: &head.headers, route, info, identity };
+            let request = self.for_http1(head, &source, body, upgrade.as_ref())?;
+            let exchange = http1::Exchange {
+                connector: &app.connector,
+                pool: &app.http1,
+                budget: &self.budget,
+                method: &head.method,
+                sender: Sender {
+                    info,
+                    identity: identity.map(|identity| identity.caller.identity),
+                },
+            };
+            // The request's map is used again for the answer.
+            let (answer, rest) = exchange
+                .run(request, std::mem::take(&mut head.headers), &watch)
+                .await?
+                .into_parts();
+            match rest {
+                Rest::Body { body, is_read } => (Response::from_parts(answer, body), is_read),
+                Rest::Tunnel(socket, start) => {
+                    return self.open_tunnel(
+                        Response::from_parts(answer, ()),
+                        upgrade,
+                        (socket, start),
+                        watch,
+                    );
+                }
+            }
+        };
+        self.adapt_answer(&mut response, app, &route.forwarding, info)?;
+        if is_read || !is_stream(response.body()) {
+            return Ok(response);
         }
-        if upgrade.is_some() || head.headers.contains_key(SOAP_ACTION) {
-            head.extensions.extend(Box::pin(irregular_spellings()).await);
-        }
-        if head.uri.authority().is_some() || route.forwarding.strip_prefix.is_some() {
-            head.uri = target_for_app(&head, &route.forwarding)?;
-        }
-
         // The answer to a POST ends by itself, and its client could not ask for the rest.
-        let can_reconnect = head.method == http::Method::GET;
-        let body = RequestBody::new(body, max_body, &self.scrubber, &watch);
-        let sender = Sender { info, identity: identity.map(|identity| identity.caller.identity) };
-        let (mut response, lease) =
-            exchange::send(pool, Request::from_parts(head, body), protocol, sender, &watch).await?;
+        let is_endless = head.method == Method::GET && is_event_stream(response.headers());
+        let watch = || watch(Stream { is_endless, activity: None });
+        Ok(response.map(|body| Body::Streamed(Box::pin(Watched::new(body, watch)))))
+    }
+
+    fn for_http1(
+        &self,
+        head: &Parts,
+        source: &Source<'_>,
+        body: RequestBody,
+        upgrade: Option<&Upgrade>,
+    ) -> Result<Outgoing, Fault> {
+        let mut request =
+            RequestHead::new(&head.method, &*target_for_app(&head.uri, &source.route.forwarding)?);
+        self.headers.write(source, &mut request)?;
+        if let Some(upgrade) = upgrade {
+            tunnel::announce(&mut request, &upgrade.0);
+        }
+        Ok(Outgoing::new(request, body, &head.headers))
+    }
+
+    async fn over_http2(
+        &self,
+        app: &App,
+        head: &Parts,
+        source: Source<'_>,
+        body: RequestBody,
+        watch: &impl Fn(Stream) -> AccessWatch,
+    ) -> Result<Response<Body>, Fault> {
+        let exchange = http2::Exchange {
+            connector: &app.connector,
+            pool: &app.http2,
+            budget: &self.budget,
+            method: &head.method,
+            target: &*target_for_app(&head.uri, &source.route.forwarding)?,
+            is_grpc: is_grpc(head),
+        };
+        let mut response = exchange.run(|| self.headers.as_map(&source), body, watch).await?;
         *response.version_mut() = http::Version::HTTP_11;
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            return self.open_tunnel(response, upgrade, watch);
+        Ok(response)
+    }
+
+    fn adapt_answer(
+        &self,
+        response: &mut Response<Body>,
+        app: &App,
+        forwarding: &Forwarding,
+        info: &RequestInfo,
+    ) -> Result<(), Fault> {
+        let status = response.status();
+        let headers = response.headers_mut();
+        label_transfer_codings(status, headers)?;
+        self.headers.scrubber.response(headers);
+        // HTTP/2 clients refuse a length for a body that cannot follow.
+        if status == StatusCode::NO_CONTENT {
+            headers.remove(header::CONTENT_LENGTH);
         }
-        let (mut head, body) = response.into_parts();
-        label_transfer_codings(&mut head)?;
-        self.scrubber.response(&mut head.headers);
-        if let Some(prefix) = &route.forwarding.strip_prefix
-            && route.forwarding.rewrite_redirects
+        if let Some(prefix) = &forwarding.strip_prefix
+            && forwarding.rewrite_redirects
         {
-            let app =
-                App { upstream: pool.upstream(), send_host: route.forwarding.send_host.as_ref() };
-            add_prefix_to_locations(&mut head.headers, &prefix.0, &self.own_prefix, app, info);
+            let names = prefix::App {
+                upstream: &app.connector.upstream,
+                send_host: forwarding.send_host.as_ref(),
+            };
+            add_prefix_to_locations(headers, &prefix.0, &self.own_prefix, names, info);
         }
-        let is_endless = || can_reconnect && is_event_stream(&head.headers);
-        let watch = || watch(Stream { is_endless: is_endless(), activity: None });
-        let body = Body::App(Watched::new(PooledBody::new(body, lease), watch));
-        Ok(Response::from_parts(head, body))
+        Ok(())
     }
 
     /// `response` is the app's 101, and `upgrade` what the client asked for.
     fn open_tunnel(
         &self,
-        mut response: Response<Incoming>,
-        upgrade: Option<(HeaderValue, OnUpgrade)>,
+        mut response: Response<()>,
+        upgrade: Option<Upgrade>,
+        (app_side, start): (Box<dyn Socket>, Bytes),
         watch: impl Fn(Stream) -> AccessWatch,
     ) -> Result<Response<Body>, Fault> {
-        let unasked =
-            || Fault::app_down("the app switched to a protocol that it was not asked for");
-        let (name, client_side) = upgrade.ok_or_else(unasked)?;
-        let app_side = tunnel::accepted(&mut response, &name).ok_or_else(unasked)?;
-        self.scrubber.response(response.headers_mut());
+        let (name, client_side) = *upgrade
+            .filter(|upgrade| tunnel::is_accepted(response.headers(), &upgrade.0))
+            .ok_or_else(|| {
+                Fault::app_down("the app switched to a protocol that it was not asked for")
+            })?;
+        self.headers.scrubber.response(response.headers_mut());
         tunnel::announce(response.headers_mut(), &name);
         let activity = ClientActivity::default();
         let watch = watch(Stream { is_endless: true, activity: Some(activity.clone()) });
-        let task = tokio::spawn(tunnel::run(client_side, app_side, watch, activity));
+        let task = tokio::spawn(tunnel::run(client_side, app_side, start, watch, activity));
         // For the server, which closes the client's connection by ending this task.
         response.extensions_mut().insert(task.abort_handle());
-        Ok(response.map(|_| Body::Own(bytes::Bytes::new())))
+        Ok(response.map(|()| Body::Whole(Bytes::new())))
     }
 
-    /// Turns a client's headers into the app's. Hop-by-hop headers go first and identity goes in
-    /// last, so that a client cannot have an identity header removed by naming it in `Connection`.
-    pub fn rewrite(
+    /// What the app would get in place of a client's `headers`, for forward-auth and `explain`.
+    pub fn headers_for_app(
         &self,
-        headers: &mut HeaderMap,
+        headers: &HeaderMap,
         route: &Route,
         info: &RequestInfo,
         identity: Option<ForwardedIdentity<'_>>,
-    ) -> Result<(), Fault> {
-        self.scrubber.request(headers, info.proxied);
-        headers.reserve(10);
-        // Both get the host that the rules saw, whichever of them the app reads.
-        headers.insert(
-            header::HOST,
-            route.forwarding.send_host.as_ref().unwrap_or(&info.host).as_sent().clone(),
-        );
-        headers.insert(X_FORWARDED_HOST, info.host.as_sent().clone());
-        headers.insert(X_FORWARDED_FOR, info.forwarded_for.clone());
-        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(info.scheme.as_str()));
-        headers.insert(X_REQUEST_ID, info.id.clone());
-        if let Some(prefix) =
-            route.forwarding.strip_prefix.as_ref().and_then(|prefix| prefix.0.parse().ok())
-        {
-            headers.insert(X_FORWARDED_PREFIX, prefix);
-        }
-        self.identity.write(headers, route, info, identity)
+    ) -> Result<HeaderMap, Fault> {
+        self.headers.as_map(&Source { headers, route, info, identity })
     }
 
     /// Whether a header must never reach the app from a client, whoever passes it on.
     pub fn is_reserved(&self, name: &HeaderName) -> bool {
-        self.scrubber.is_forbidden(name.as_str(), true)
+        self.headers.scrubber.is_forbidden(name.as_str(), true)
     }
 
-    /// Closes the connections to apps that have been idle for long.
+    /// Closes the connections to apps that have been idle for long, or that their app has closed.
     pub fn sweep(&self) {
-        self.pools.iter().for_each(Pool::sweep);
+        for App { connector, http1, http2 } in &self.apps {
+            http1.sweep(connector.max_age);
+            http2.sweep(connector);
+        }
     }
 }
 
 /// Whether the app takes a connection.
 pub async fn probe(upstream: &crate::config::Upstream) -> Result<(), String> {
-    connect::Connector::new(upstream.clone())
-        .http1()
+    let connector = Connector::new(upstream.clone());
+    connector
+        .open("http/1.1")
         .await
         .map(drop)
         .map_err(|fault| fault.cause.unwrap_or_default().into())
@@ -213,10 +293,21 @@ fn is_event_stream(headers: &HeaderMap) -> bool {
         .any(|endless| kind.eq_ignore_ascii_case(endless))
 }
 
-fn target_for_app(head: &Parts, forwarding: &Forwarding) -> Result<Uri, Fault> {
-    let query = head.uri.query().map_or(String::new(), |query| format!("?{query}"));
-    [forwarding.path_for_app(head.uri.path()), &query]
-        .concat()
-        .parse()
-        .map_err(|_| Fault::bad_request("The address is not valid."))
+fn target_for_app<'u>(
+    uri: &'u Uri,
+    forwarding: &Forwarding,
+) -> Result<Cow<'u, PathAndQuery>, Fault> {
+    match uri.path_and_query() {
+        Some(target) if uri.authority().is_none() && forwarding.strip_prefix.is_none() => {
+            Ok(Cow::Borrowed(target))
+        }
+        _ => {
+            let query = uri.query().map_or(String::new(), |query| format!("?{query}"));
+            let target = [forwarding.path_for_app(uri.path()), &query].concat();
+            target
+                .try_into()
+                .map(Cow::Owned)
+                .map_err(|_| Fault::bad_request("The address is not valid."))
+        }
+    }
 }

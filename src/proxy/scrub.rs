@@ -6,9 +6,11 @@ use std::sync::Arc;
 use foldhash::HashSet;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+use super::fields::Fields;
 use crate::config::Config;
 use crate::request::{
-    DESTINATION, WELL_KNOWN_IDENTITY_HEADERS, fold_header_name as fold, is_among,
+    DESTINATION, WELL_KNOWN_IDENTITY_HEADERS, X_FORWARDED_FOR, X_FORWARDED_HOST,
+    X_FORWARDED_PREFIX, X_FORWARDED_PROTO, fold_header_name as fold, is_among,
     is_well_known_identity_header, list_items,
 };
 use crate::session::{Cookies, cookie_pairs};
@@ -29,6 +31,9 @@ const OVERRIDES: [&str; 9] = [
 
 /// Only a trusted proxy may send these. One that ends in `-` stands for every name that starts with it.
 const FORWARDING: [&str; 3] = ["x-forwarded-", "forwarded", "x-real-ip"];
+
+/// Doorward sets these from what a trusted proxy has said in them.
+static SET_ANEW: [HeaderName; 3] = [X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO];
 
 pub struct Scrubber {
     /// For each byte, whether a name that must be removed can start with it. That rules out most
@@ -56,15 +61,46 @@ impl Scrubber {
         Self { is_suspect_initial, forbidden, passed: config.pass_headers.clone(), cookies }
     }
 
-    /// `proxied` says whether the peer is a trusted proxy.
-    pub fn request(&self, headers: &mut HeaderMap, proxied: bool) {
-        let takes_trailers = headers.contains_key(header::TE)
-            && list_items(headers, header::TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
-        remove(headers, |name| self.is_forbidden(name.as_str(), proxied) || name == header::EXPECT);
-        if takes_trailers {
-            headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    /// Passes on the client's fields that an app may get, and returns such cookies. `proxied` says
+    /// whether the peer is a trusted proxy, and `has_prefix` whether Doorward sets `X-Forwarded-Prefix`.
+    pub fn request<'h, F: Fields>(
+        &'h self,
+        headers: &'h HeaderMap,
+        proxied: bool,
+        has_prefix: bool,
+        fields: &mut F,
+    ) -> impl Iterator<Item = &'h [u8]> + use<'h, F> {
+        let named = named_in_connection(headers);
+        for (name, value) in headers {
+            let is_set_anew = || {
+                name == header::HOST
+                    || name == header::COOKIE
+                    || name == header::CONTENT_LENGTH
+                    || proxied && SET_ANEW.contains(name)
+                    || has_prefix && name == X_FORWARDED_PREFIX
+            };
+            if is_hop_by_hop(name) {
+                let takes_trailers = || {
+                    list_items(headers, header::TE)
+                        .any(|item| item.eq_ignore_ascii_case(b"trailers"))
+                };
+                // Once, at the first of its fields.
+                if name == header::TE
+                    && headers.get(name).is_some_and(|first| std::ptr::eq(first, value))
+                    && takes_trailers()
+                {
+                    fields.add(name, &HeaderValue::from_static("trailers"));
+                }
+            } else if !(is_set_anew()
+                || name == header::EXPECT
+                || named.contains(name)
+                || self.is_forbidden(name.as_str(), proxied))
+            {
+                fields.add(name, value);
+            }
         }
-        set_cookie_pairs(headers, None, |pair| !self.cookies.is_own(pair));
+        let passes_cookies = !named.contains(&header::COOKIE);
+        cookie_pairs(headers).filter(move |pair| passes_cookies && !self.cookies.is_own(pair))
     }
 
     /// Some servers merge trailers into the headers.
@@ -107,44 +143,31 @@ impl Scrubber {
     }
 }
 
-/// Makes one `Cookie` field of `first` and the pairs to `keep`. That also joins the fields that
-/// HTTP/2 splits it into (RFC 9113 §8.2.3).
-pub fn set_cookie_pairs(
-    headers: &mut HeaderMap,
-    first: Option<&str>,
-    keep: impl Fn(&[u8]) -> bool,
-) {
-    let mut joined = Vec::new();
-    for pair in
-        first.map(str::as_bytes).into_iter().chain(cookie_pairs(headers).filter(|pair| keep(pair)))
-    {
-        joined.extend_from_slice(if joined.is_empty() { b"" } else { b"; " });
-        joined.extend_from_slice(pair);
-    }
-    match HeaderValue::try_from(joined) {
-        Ok(joined) if !joined.is_empty() => headers.insert(header::COOKIE, joined),
-        _ => headers.remove(header::COOKIE),
-    };
-}
-
 /// Removes the hop-by-hop headers (RFC 9110 §7.6.1) and those that `unwanted` picks.
 fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let picked = headers.keys().filter(|name| is_hop_by_hop(name.as_str()) || unwanted(name));
+    let picked = headers.keys().filter(|name| is_hop_by_hop(name) || unwanted(name));
     let mut names: Vec<_> = picked.cloned().collect();
-    if names.contains(&header::CONNECTION)
-        && headers.get_all(header::CONNECTION).iter().any(|value| value != "keep-alive")
-    {
-        let named = list_items(headers, header::CONNECTION);
-        names.extend(named.filter_map(|item| HeaderName::from_bytes(item).ok()));
+    if names.contains(&header::CONNECTION) {
+        names.extend(named_in_connection(headers));
     }
     for name in names {
         headers.remove(name);
     }
 }
 
-fn is_hop_by_hop(name: &str) -> bool {
+/// The further headers that a sender has declared to be hop-by-hop.
+fn named_in_connection(headers: &HeaderMap) -> Vec<HeaderName> {
+    if headers.get_all(header::CONNECTION).iter().all(|value| value == "keep-alive") {
+        return Vec::new();
+    }
+    list_items(headers, header::CONNECTION)
+        .filter_map(|item| HeaderName::from_bytes(item).ok())
+        .collect()
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
-        name,
+        name.as_str(),
         "connection"
             | "keep-alive"
             | "proxy-connection"

@@ -4,12 +4,15 @@ use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Response, Version, header};
+use http::{HeaderMap, HeaderValue, Method, Version, header};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
+use super::connect::Socket;
+use super::fields::Fields;
 use super::watched::{AccessWatch, ClientActivity};
 use crate::request::list_items;
 
@@ -36,22 +39,31 @@ pub fn requested(head: &Parts, has_body: bool, allowed: &[HeaderValue]) -> Optio
 }
 
 /// Puts back the hop-by-hop headers of a handshake.
-pub fn announce(headers: &mut HeaderMap, protocol: &HeaderValue) {
-    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
-    headers.insert(header::UPGRADE, protocol.clone());
+pub fn announce(fields: &mut impl Fields, protocol: &HeaderValue) {
+    fields.set(&header::CONNECTION, Some(&HeaderValue::from_static("Upgrade")));
+    fields.set(&header::UPGRADE, Some(protocol));
 }
 
-/// The app's side, if its 101 is to `protocol`.
-pub fn accepted<B>(response: &mut Response<B>, protocol: &HeaderValue) -> Option<OnUpgrade> {
-    let given = response.headers().get(header::UPGRADE)?;
-    given.as_bytes().eq_ignore_ascii_case(protocol.as_bytes()).then(|| hyper::upgrade::on(response))
+/// Whether the headers of the app's 101 name `protocol`.
+pub fn is_accepted(headers: &HeaderMap, protocol: &HeaderValue) -> bool {
+    headers
+        .get(header::UPGRADE)
+        .is_some_and(|given| given.as_bytes().eq_ignore_ascii_case(protocol.as_bytes()))
 }
 
-pub async fn run(client: OnUpgrade, app: OnUpgrade, watch: AccessWatch, activity: ClientActivity) {
-    let Ok((client, app)) = tokio::try_join!(client, app) else { return };
+/// `start` is what the app has sent after its 101 already.
+pub async fn run(
+    client: OnUpgrade,
+    app: Box<dyn Socket>,
+    start: Bytes,
+    watch: AccessWatch,
+    activity: ClientActivity,
+) {
+    let Ok(client) = client.await else { return };
     let (from_client, to_client) = tokio::io::split(TokioIo::new(client));
     let mut client = tokio::io::join(NotingReader { from_client, activity }, to_client);
-    let mut app = TokioIo::new(app);
+    let (from_app, to_app) = tokio::io::split(app);
+    let mut app = tokio::io::join(io::Cursor::new(start).chain(from_app), to_app);
     tokio::select! {
         biased;
         _ = watch => {}

@@ -7,55 +7,17 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::scrub::Scrubber;
 use super::watched::{AccessWatch, Broken, ClientActivity, Stream, Watched, session_ended};
-use crate::request::Fault;
+use crate::request::{ClientBody, Fault};
 
 pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
 pub type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
-/// The body as the client sends it, or as the gateway has read it in full.
-pub enum ClientBody {
-    Streamed(Incoming),
-    Read(Bytes),
-}
-
-impl Body for ClientBody {
-    type Data = Bytes;
-    type Error = hyper::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        match &mut *self {
-            Self::Streamed(body) => Pin::new(body).poll_frame(cx),
-            Self::Read(bytes) => {
-                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
-            }
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Streamed(body) => body.is_end_stream(),
-            Self::Read(bytes) => bytes.is_empty(),
-        }
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Streamed(body) => body.size_hint(),
-            Self::Read(bytes) => SizeHint::with_exact(bytes.len() as u64),
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct RequestBody(Option<Box<Upload>>);
 
 struct Upload {
@@ -112,7 +74,7 @@ impl RequestBody {
 
 impl Upload {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Fault>> {
-        let mut frame = match ready!(self.body.poll_frame(cx)) {
+        let mut frame = match ready!(self.body.poll_watched(cx)) {
             None => return Poll::Ready(Ok(None)),
             Some(Ok(frame)) => frame,
             Some(Err(Broken::AccessEnded)) => return Poll::Ready(Err(session_ended())),
@@ -154,10 +116,12 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|upload| upload.body.is_end_stream())
+        self.0.as_ref().is_none_or(|upload| upload.body.inspect(Body::is_end_stream))
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.body.size_hint())
+        self.0
+            .as_ref()
+            .map_or(SizeHint::with_exact(0), |upload| upload.body.inspect(Body::size_hint))
     }
 }

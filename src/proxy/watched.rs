@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use hyper::body::{Body, Frame, SizeHint};
+use hyper::body::{Body, Frame};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
@@ -63,9 +63,9 @@ pub enum Slot<B> {
     Closed(StreamEnd),
 }
 
-pub enum Broken {
+pub enum Broken<E> {
     AccessEnded,
-    Failed(hyper::Error),
+    Failed(E),
 }
 
 pub fn session_ended() -> Fault {
@@ -77,7 +77,7 @@ pub fn is_stream(body: &impl Body) -> bool {
     body.size_hint().exact().is_none_or(|length| length > SMALL)
 }
 
-impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watched<B> {
+impl<B: Body<Data = Bytes> + Unpin + Send + 'static> Watched<B> {
     pub fn new(body: B, watch: impl FnOnce() -> AccessWatch) -> Self {
         if !is_stream(&body) {
             return Self::Not(body);
@@ -95,10 +95,10 @@ impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watch
         Self::By(task.abort_handle(), slot)
     }
 
-    pub fn poll_frame(
+    pub fn poll_watched(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken<B::Error>>>> {
         match self {
             Self::Not(body) => Pin::new(body).poll_frame(cx).map_err(Broken::Failed),
             Self::By(_, slot) => match &mut *slot.lock() {
@@ -112,16 +112,8 @@ impl<B: Body<Data = Bytes, Error = hyper::Error> + Unpin + Send + 'static> Watch
         }
     }
 
-    pub fn is_end_stream(&self) -> bool {
-        self.inspect(B::is_end_stream)
-    }
-
-    pub fn size_hint(&self) -> SizeHint {
-        self.inspect(B::size_hint)
-    }
-
     /// The default once the stream is closed, so that the reader polls again and learns how it ended.
-    fn inspect<T: Default>(&self, property: impl Fn(&B) -> T) -> T {
+    pub fn inspect<T: Default>(&self, property: impl Fn(&B) -> T) -> T {
         match self {
             Self::Not(body) => property(body),
             Self::By(_, slot) => match &*slot.lock() {

@@ -18,7 +18,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 use ipnet::IpNet;
 
-pub use body::read_body;
+pub use body::{ClientBody, read_body};
 pub use browser::{
     Initiator, is_browser, is_navigation, is_program, is_upgrade, is_write, preflight_method,
     stated_origin,
@@ -26,7 +26,8 @@ pub use browser::{
 pub use destination::{DESTINATION, Destination};
 pub use fault::{Fault, causes};
 pub use forwarded::{
-    X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, client_network, client_text, is_within,
+    X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, client_network,
+    client_text, is_within,
 };
 pub use id::{X_REQUEST_ID, traceparent};
 pub use identity_headers::{

@@ -3,18 +3,20 @@
 //! Requests only note what happens. One slow timer for all connections reads the notes, which
 //! costs less than setting a timer for each request.
 
+use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::Request;
-use hyper::body::{Body, Frame, SizeHint};
+use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
+use tokio::task::{self, AbortHandle};
 
 use super::stream_pool::StreamSlot;
-
+use crate::proxy::{Body, BodyError};
 use crate::request::HadFragment;
 
 /// How often the notes are read, and so how much later than its limit a connection may be closed.
@@ -35,10 +37,8 @@ struct Observed {
     idle: Duration,
     in_head: Option<Duration>,
     blocked: Option<Duration>,
-    /// On HTTP/2 a client can stop reading by flow control, with the socket still open: the answers
-    /// that wait for it, and for how long none has moved.
-    unread: usize,
-    unmoved: Duration,
+    /// On HTTP/2, by the task of each.
+    streams: HashMap<task::Id, Stream, foldhash::fast::RandomState>,
     /// What came before a `#` in the first line of a read.
     before_fragment: Option<Vec<u8>>,
     /// Whether it has had a request or a whole tick. One that is newer most likely has a request on its way.
@@ -52,16 +52,23 @@ struct Observed {
     waker: Option<Waker>,
 }
 
+/// A client can stop reading one stream by flow control, and go on with the others.
+struct Stream {
+    task: AbortHandle,
+    /// For how long its answer has waited for the client.
+    unread: Option<Duration>,
+}
+
 /// Counts as a request under way until it is dropped.
 pub struct InFlight {
     activity: Arc<Activity>,
-    multiplexed: bool,
-    unread: bool,
+    /// The task of an HTTP/2 stream.
+    stream: Option<task::Id>,
 }
 
 /// An answer's body, which keeps its request under way.
-pub struct Tracked<B> {
-    body: B,
+pub struct Tracked {
+    body: Body,
     in_flight: InFlight,
     _slot: Option<StreamSlot>,
 }
@@ -128,6 +135,20 @@ impl Activity {
         self.0.lock().multiplexed = true;
     }
 
+    pub fn note_stream(&self, task: AbortHandle) {
+        self.0.lock().streams.insert(task.id(), Stream { task, unread: None });
+    }
+
+    pub fn is_tunnel(&self) -> bool {
+        self.0.lock().is_tunnel
+    }
+
+    /// Whether a request has begun to arrive, or the connection is so new that its first is on its way.
+    pub fn awaits_request(&self) -> bool {
+        let observed = self.0.lock();
+        !observed.has_started || observed.in_head.is_some()
+    }
+
     pub fn note_read(&self, bytes: &[u8]) {
         let mut observed = self.0.lock();
         if observed.requests > 0
@@ -164,7 +185,10 @@ impl Activity {
         }) {
             request.extensions_mut().insert(HadFragment);
         }
-        InFlight { activity: self.clone(), multiplexed: observed.multiplexed, unread: false }
+        InFlight {
+            activity: self.clone(),
+            stream: observed.multiplexed.then(task::try_id).flatten(),
+        }
     }
 
     /// Whether an HTTP/1 request has begun to arrive, and has not been handed to the gateway.
@@ -184,10 +208,17 @@ impl Observed {
         self.has_started |= !self.idle.is_zero();
         self.idle = if self.requests == 0 { self.idle + tick } else { Duration::ZERO };
         [&mut self.in_head, &mut self.blocked].into_iter().flatten().for_each(|time| *time += tick);
-        self.unmoved = if self.unread > 0 { self.unmoved + tick } else { Duration::ZERO };
+        self.streams.retain(|_, stream| {
+            stream.unread = stream.unread.map(|time| time + tick);
+            // That resets the stream.
+            if stream.unread > Some(WRITE_LIMIT) {
+                stream.task.abort();
+            }
+            !stream.task.is_finished()
+        });
         if self.in_head > Some(HEAD_LIMIT) {
             Some("the request's head took too long")
-        } else if self.blocked > Some(WRITE_LIMIT) || self.unmoved > WRITE_LIMIT {
+        } else if self.blocked > Some(WRITE_LIMIT) {
             Some("the client stopped reading")
         } else {
             // The first tick may have come just after the last request.
@@ -197,44 +228,46 @@ impl Observed {
 }
 
 impl InFlight {
-    pub fn until_end_of<B>(mut self, body: B) -> Tracked<B> {
-        self.note_unread(true);
+    pub fn until_end_of(self, body: Body) -> Tracked {
+        self.note_unread(|| true);
         Tracked { body, in_flight: self, _slot: None }
     }
 
-    fn note_unread(&mut self, unread: bool) {
-        if self.multiplexed {
-            let mut observed = self.activity.0.lock();
-            observed.unread = observed.unread + usize::from(unread) - usize::from(self.unread);
-            observed.unmoved = Duration::ZERO;
-            self.unread = unread;
+    fn note_unread(&self, is_unread: impl FnOnce() -> bool) {
+        let Some(id) = self.stream else { return };
+        let unread = is_unread().then_some(Duration::ZERO);
+        if let Some(stream) = self.activity.0.lock().streams.get_mut(&id) {
+            stream.unread = unread;
         }
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        self.note_unread(false);
-        self.activity.0.lock().requests -= 1;
+        let mut observed = self.activity.0.lock();
+        observed.requests -= 1;
+        if let Some(id) = self.stream {
+            observed.streams.remove(&id);
+        }
     }
 }
 
-impl<B> Tracked<B> {
+impl Tracked {
     pub fn holding(self, slot: StreamSlot) -> Self {
         Self { _slot: Some(slot), ..self }
     }
 }
 
-impl<B: Body + Unpin> Body for Tracked<B> {
-    type Data = B::Data;
-    type Error = B::Error;
+impl HttpBody for Tracked {
+    type Data = Bytes;
+    type Error = BodyError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         let polled = Pin::new(&mut self.body).poll_frame(cx);
-        self.in_flight.note_unread(polled.is_ready());
+        self.in_flight.note_unread(|| polled.is_ready() || self.body.waits_for_client());
         polled
     }
 
@@ -273,14 +306,6 @@ mod tests {
             Some(80)
         );
 
-        let no_window = fresh();
-        no_window.note_http2();
-        let mut answer = no_window.begin(&mut Request::new(())).until_end_of(());
-        answer.in_flight.note_unread(false);
-        assert_eq!(lasts(&no_window, || ()), None);
-        answer.in_flight.note_unread(true);
-        assert_eq!(lasts(&no_window, || no_window.note_write(true)), Some(65));
-
         let streaming = fresh();
         let in_flight = streaming.begin(&mut Request::new(()));
         assert_eq!(lasts(&streaming, || streaming.note_read(b"body")), None);
@@ -288,5 +313,28 @@ mod tests {
         drop(in_flight);
         assert_eq!(lasts(&streaming, || streaming.note_write(true)), None);
         assert_eq!(lasts(&streaming, || ()), Some(75));
+    }
+
+    #[tokio::test]
+    async fn a_stream_that_is_not_read_ends_alone() {
+        let activity = Arc::new(Activity::default());
+        activity.note_http2();
+        let [unread, awaiting_app] = [true, false].map(|is_unread| {
+            let of_task = activity.clone();
+            let stream = tokio::spawn(async move {
+                let answer =
+                    of_task.begin(&mut Request::new(())).until_end_of(Body::Whole("a".into()));
+                answer.in_flight.note_unread(|| is_unread);
+                std::future::pending::<()>().await;
+            });
+            activity.note_stream(stream.abort_handle());
+            stream
+        });
+        for seconds in (5..=65).step_by(5) {
+            task::yield_now().await;
+            assert!(!unread.is_finished(), "{seconds}");
+            assert_eq!(activity.tick(TICK, Duration::from_secs(75)), None);
+        }
+        assert!(unread.await.unwrap_err().is_cancelled() && !awaiting_app.is_finished());
     }
 }

@@ -11,29 +11,36 @@ use std::sync::atomic::AtomicUsize;
 use std::task::Poll;
 use std::time::Duration;
 
-use http::{Request, Response};
-use hyper::body::Incoming;
+use http::{HeaderMap, Request, Response, header};
+use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, Tracked};
 use super::connection_table::NoRoom;
+use super::intake::{Intake, LARGE_READ};
 use super::serving::Current;
 use super::socket::Socket;
-use crate::proxy::{BUFFER_BYTES, Body};
-use crate::request::Peer;
+use super::unreadable::too_many_fields;
+use crate::buffers::UnreadUploads;
+use crate::proxy::Body;
+use crate::request::{ClientBody, Peer};
 
-/// On HTTP/1 the parser also stops at 100 fields.
 const MAX_HEADER_BYTES: usize = 64 * 1024;
+/// hyper has the same limit on HTTP/1.
+const MAX_FIELDS: usize = 100;
 const MAX_STREAMS: u32 = 200;
 /// How much of an HTTP/2 upload may wait for the app to read it.
 const STREAM_WINDOW: u32 = 512 * 1024;
 /// For the TLS handshake.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
+/// How long a stop waits for a request that is just arriving.
+const ARRIVAL_DEADLINE: Duration = Duration::from_secs(3);
 
 type Closed = Result<(), Box<dyn Error + Send + Sync>>;
 
@@ -78,7 +85,7 @@ async fn open(mut socket: Socket, client: &Arc<Client>) -> Closed {
     let is_http2 = tokio::select! {
         biased;
         start = socket.read_ahead() => start?.starts_with(b"PRI "),
-        () = poll_fn(|cx| client.activity.poll_wind_down(cx)) => return Ok(()),
+        () = client.until_no_request_is_awaited() => return Ok(()),
     };
     if is_http2 {
         Box::pin(http2(socket, client)).await
@@ -88,8 +95,7 @@ async fn open(mut socket: Socket, client: &Arc<Client>) -> Closed {
 }
 
 async fn open_tls(socket: Socket, acceptor: TlsAcceptor, client: &Arc<Client>) -> Closed {
-    let socket =
-        Box::pin(tokio::time::timeout(HANDSHAKE_DEADLINE, socket.secure(acceptor))).await??;
+    let socket = Box::pin(timeout(HANDSHAKE_DEADLINE, socket.secure(acceptor))).await??;
     match socket.stream.get_ref().1.alpn_protocol() {
         // The handshake was all that the authority wanted.
         Some(crate::certificates::CHALLENGE_PROTOCOL) => Ok(()),
@@ -103,19 +109,28 @@ async fn http1(
     client: &Client,
 ) -> Closed {
     let mut builder = http1::Builder::new();
-    builder.header_read_timeout(None).max_header_size(MAX_HEADER_BYTES).max_buf_size(BUFFER_BYTES);
-    let connection = builder
-        .serve_connection(TokioIo::new(socket), service_fn(|request| client.answer(request)));
+    builder.header_read_timeout(None).max_header_size(MAX_HEADER_BYTES).max_buf_size(LARGE_READ);
+    let connection = builder.serve_connection(
+        TokioIo::new(socket),
+        service_fn(|request: Request<_>| {
+            client.answer(request.map(|body| ClientBody::Streamed(body, None)))
+        }),
+    );
     drive(pin!(connection.with_upgrades()), |connection| connection.graceful_shutdown(), client)
         .await
 }
 
 async fn http2(
-    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    mut socket: Socket<impl AsyncRead + AsyncWrite + Unpin + Send + 'static>,
     client: &Arc<Client>,
 ) -> Closed {
     client.activity.note_http2();
-    let mut builder = http2::Builder::new(TokioExecutor::new());
+    let uploads = Arc::new(UnreadUploads::new(
+        client.current.load().gateway.buffers(),
+        STREAM_WINDOW as usize,
+    ));
+    socket.intake = Intake::Http2 { uploads: uploads.clone(), retry: None };
+    let mut builder = http2::Builder::new(StreamTasks(client.activity.clone()));
     builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(60));
     builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
     // Every stream has room of its own, so that an upload that the app does not read holds up no other.
@@ -125,10 +140,17 @@ async fn http2(
     let service = service_fn(|request: Request<Incoming>| {
         let (client, slot) =
             (client.clone(), client.current.load().streams.take(client.streams.as_ref()));
+        let request = request.map(|body| {
+            let meter = (!body.is_end_stream()).then(|| uploads.begin_upload().into());
+            ClientBody::Streamed(body, meter)
+        });
         // The stream is reset, which tells the client that the request never began.
         async move {
             let slot = slot.ok_or_else(|| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
-            let Ok(answer) = client.answer(request).await;
+            let Ok(answer) = match count_fields(request.headers()) {
+                ..=MAX_FIELDS => client.answer(request).await,
+                _ => Ok(client.refuse_fields(request)),
+            };
             Ok::<_, h2::Error>(answer.map(|body| body.holding(slot)))
         }
     });
@@ -154,15 +176,52 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     if let Some(ended) = ended.await {
         return Ok(ended?);
     }
+    if client.activity.awaits_request() {
+        let arrival = poll_fn(|cx| match connection.as_mut().poll(cx) {
+            Poll::Pending if !client.activity.awaits_request() => Poll::Ready(None),
+            polled => polled.map(Some),
+        });
+        if let Ok(Some(ended)) = Box::pin(timeout(ARRIVAL_DEADLINE, arrival)).await {
+            return Ok(ended?);
+        }
+    }
     wind_down(connection.as_mut());
     Ok(connection.await?)
 }
 
+/// A client may split `Cookie` into a field for each pair, so those count as one.
+fn count_fields(headers: &HeaderMap) -> usize {
+    headers.len() - headers.get_all(header::COOKIE).iter().skip(1).count()
+}
+
+/// Runs each HTTP/2 stream as a task that can be ended alone.
+#[derive(Clone)]
+struct StreamTasks(Arc<Activity>);
+
+impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for StreamTasks {
+    fn execute(&self, stream: F) {
+        self.0.note_stream(tokio::spawn(stream).abort_handle());
+    }
+}
+
 impl Client {
+    /// Resolves if the gateway is stopping, and a connection that has sent nothing has had its time.
+    async fn until_no_request_is_awaited(&self) {
+        poll_fn(|cx| self.activity.poll_wind_down(cx)).await;
+        if self.activity.awaits_request() {
+            Box::pin(tokio::time::sleep(ARRIVAL_DEADLINE)).await;
+        }
+    }
+
+    fn refuse_fields(&self, mut request: Request<ClientBody>) -> Response<Tracked> {
+        let in_flight = self.activity.begin(&mut request);
+        too_many_fields().map(|text| in_flight.until_end_of(Body::Whole(text)))
+    }
+
     async fn answer(
         &self,
-        mut request: Request<Incoming>,
-    ) -> Result<Response<Tracked<Body>>, Infallible> {
+        mut request: Request<ClientBody>,
+    ) -> Result<Response<Tracked>, Infallible> {
         let (in_flight, serving) = (self.activity.begin(&mut request), self.current.load_full());
         let mut response = serving.gateway.handle(request, &self.peer).await;
         if response.status() == http::StatusCode::SWITCHING_PROTOCOLS

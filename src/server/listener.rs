@@ -7,6 +7,8 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
+const BACKLOG: u32 = 4096;
+
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     bind(address, false).map_err(|error| {
         io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
@@ -32,7 +34,7 @@ fn bind(address: SocketAddr, is_shared: bool) -> io::Result<TcpListener> {
     socket.set_keepalive(true)?;
     socket.set_nodelay(true)?;
     socket.bind(address)?;
-    socket.listen(4096)
+    socket.listen(BACKLOG)
 }
 
 pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
@@ -47,6 +49,17 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
             }
         }
     }
+}
+
+/// Closes a listener, and returns the connections that were waiting in it, which would be reset.
+pub fn close(listener: TcpListener) -> Vec<(TcpStream, SocketAddr)> {
+    let Ok(listener) = listener.into_std() else { return Vec::new() };
+    let waiting = std::iter::from_fn(|| listener.accept().ok()).take(BACKLOG as usize);
+    let adopt = |(stream, peer): (std::net::TcpStream, _)| {
+        stream.set_nonblocking(true).ok()?;
+        Some((TcpStream::from_std(stream).ok()?, peer))
+    };
+    waiting.filter_map(adopt).collect()
 }
 
 /// The usual soft limit of 1024 descriptors would be reached at 500 connections.

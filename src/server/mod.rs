@@ -4,6 +4,7 @@ mod activity;
 mod admin;
 mod connection;
 mod connection_table;
+mod intake;
 mod listener;
 mod redirect_http;
 mod reload;
@@ -21,7 +22,6 @@ use std::time::Duration;
 
 use futures_util::future::{OptionFuture, join_all};
 use tokio::net::TcpListener;
-use tokio::task::JoinHandle;
 
 use crate::clock::Clock;
 use crate::config::Config;
@@ -110,7 +110,7 @@ impl Server {
         }
         drop((self.admin, self.redirect_http));
         // Every listener closes first, lest a client that reconnects at once be accepted and reset.
-        acceptors.iter().for_each(JoinHandle::abort);
+        self.workers.stop_accepting();
         join_all(acceptors).await;
         let finished = self.workers.drain();
         tracing::info!("stopping once the requests under way are done");

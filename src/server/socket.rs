@@ -3,17 +3,23 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::Pin;
-
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio::time::{Sleep, sleep};
 
 use super::connection_table::Slot;
+use super::intake::Intake;
 use super::unreadable::explain_parser_refusal;
+use crate::buffers::Budget;
+use crate::tls::SEND_BUFFER_BYTES;
 
 /// Copying a head and a small body together costs less than having the kernel gather them.
 const JOIN_UP_TO: usize = 16 * 1024;
@@ -21,9 +27,14 @@ const JOIN_UP_TO: usize = 16 * 1024;
 /// Enough for the head of most requests, so that it takes one read.
 const READ_AHEAD_BYTES: usize = 8 * 1024;
 
+const LINGER: Duration = Duration::from_secs(2);
+
 pub struct Socket<S = TcpStream> {
     pub stream: S,
     pub slot: Slot,
+    pub intake: Intake,
+    /// Set while what the client is still sending is thrown away, before the socket is closed.
+    lingering: Option<Pin<Box<Sleep>>>,
     /// What `read_ahead` has read, and the next read gets.
     ahead: Bytes,
     /// A shutdown waits until this is dropped.
@@ -31,8 +42,14 @@ pub struct Socket<S = TcpStream> {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, slot: Slot, draining: watch::Receiver<()>) -> Self {
-        Self { stream, slot, ahead: Bytes::new(), draining }
+    pub fn new(
+        stream: TcpStream,
+        slot: Slot,
+        budget: Arc<Budget>,
+        draining: watch::Receiver<()>,
+    ) -> Self {
+        let intake = Intake::Http1 { budget, was_filled: false };
+        Self { stream, slot, intake, lingering: None, ahead: Bytes::new(), draining }
     }
 
     /// The first bytes that the client sends. A peek would cost one more system call.
@@ -48,8 +65,12 @@ impl Socket {
         self,
         acceptor: tokio_rustls::TlsAcceptor,
     ) -> io::Result<Socket<tokio_rustls::server::TlsStream<TcpStream>>> {
+        let limit =
+            |tls: &mut rustls::ServerConnection| tls.set_buffer_limit(Some(SEND_BUFFER_BYTES));
         Ok(Socket {
-            stream: acceptor.accept(self.stream).await?,
+            stream: acceptor.accept_with(self.stream, limit).await?,
+            intake: self.intake,
+            lingering: None,
             slot: self.slot,
             ahead: Bytes::new(),
             draining: self.draining,
@@ -65,7 +86,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         if self.ahead.is_empty() {
-            ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+            let Self { intake, stream, .. } = &mut *self;
+            ready!(intake.poll_read(stream, cx, buf))?;
         } else {
             let length = self.ahead.len().min(buf.remaining());
             buf.put_slice(&self.ahead.split_to(length));
@@ -75,7 +97,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -123,7 +145,30 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
+    /// Closing a socket with unread bytes resets it, and the client could then lose the answer that
+    /// refused its upload. So one that is still sending gets a moment to read that.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        let Self { stream, lingering, slot, .. } = &mut *self;
+        if lingering.is_none() {
+            ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+            // A tunnel's client may go on sending to the app.
+            if slot.activity.is_tunnel() {
+                return Poll::Ready(Ok(()));
+            }
+        }
+        let mut unwanted = [MaybeUninit::uninit(); 8 * 1024];
+        loop {
+            if lingering.as_mut().is_some_and(|deadline| deadline.as_mut().poll(cx).is_ready()) {
+                return Poll::Ready(Ok(()));
+            }
+            let mut buf = ReadBuf::uninit(&mut unwanted);
+            match Pin::new(&mut *stream).poll_read(cx, &mut buf) {
+                Poll::Ready(Ok(())) if !buf.filled().is_empty() => {
+                    lingering.get_or_insert_with(|| Box::pin(sleep(LINGER)));
+                }
+                Poll::Pending if lingering.is_some() => return Poll::Pending,
+                _ => return Poll::Ready(Ok(())),
+            }
+        }
     }
 }

@@ -2,6 +2,7 @@
 //! the worker that accepted it.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -14,7 +15,7 @@ use tokio::task::JoinHandle;
 use super::activity::TICK;
 use super::connection;
 use super::connection_table::ConnectionTable;
-use super::listener::accept;
+use super::listener::{accept, close};
 use super::serving::{Current, Serving};
 use super::socket::Socket;
 use super::stream_pool::StreamPool;
@@ -61,6 +62,11 @@ impl Workers {
         }
     }
 
+    /// Has the tasks of [`Self::accept_from`] close their listeners and end.
+    pub fn stop_accepting(&self) {
+        self.all.iter().for_each(|worker| worker.stopping.send_replace(()));
+    }
+
     /// Tells the connections to close after their current request, and resolves when all have.
     pub fn drain(&self) -> impl Future {
         self.connections.wind_down();
@@ -82,6 +88,7 @@ pub struct Worker {
     current: Current,
     /// The listener and every socket hold a receiver, so the channel closes when the last one does.
     draining: watch::Sender<()>,
+    stopping: watch::Sender<()>,
     /// Dropping this ends the thread.
     _alive: oneshot::Sender<()>,
 }
@@ -95,6 +102,7 @@ impl Worker {
             runtime: runtime.handle().clone(),
             current: ArcSwap::from_pointee(Serving::new(gateway, certificates, streams)).into(),
             draining: watch::Sender::new(()),
+            stopping: watch::Sender::new(()),
             _alive: alive,
         };
         std::thread::Builder::new()
@@ -111,19 +119,39 @@ impl Worker {
         let _entered = self.runtime.enter();
         let (listener, current) = (TcpListener::from_std(listener)?, self.current.clone());
         let draining = self.draining.subscribe();
-        let accepting = async move {
-            loop {
-                let (stream, peer) = accept(&listener).await;
-                let (peer, serving) = (peer.ip().to_canonical(), current.load());
-                match table.enter(peer, &serving.gateway.config) {
-                    Ok(slot) => {
-                        let (activity, socket) =
-                            (slot.activity.clone(), Socket::new(stream, slot, draining.clone()));
-                        let task = tokio::spawn(connection::serve(socket, peer, current.clone()));
-                        activity.note_task(task.abort_handle());
-                    }
-                    Err(no_room) => connection::reject(stream, no_room, serving.tls.is_some()),
+        let mut stopping = self.stopping.subscribe();
+        let serve = move |stream, peer: SocketAddr| {
+            let peer = peer.ip().to_canonical();
+            let serving = current.load();
+            match table.enter(peer, &serving.gateway.config) {
+                Ok(slot) => {
+                    let activity = slot.activity.clone();
+                    let socket = Socket::new(
+                        stream,
+                        slot,
+                        serving.gateway.buffers().clone(),
+                        draining.clone(),
+                    );
+                    let task = tokio::spawn(connection::serve(socket, peer, current.clone()));
+                    activity.note_task(task.abort_handle());
                 }
+                Err(no_room) => connection::reject(stream, no_room, serving.tls.is_some()),
+            }
+        };
+        let accepting = async move {
+            let all = async {
+                loop {
+                    let (stream, peer) = accept(&listener).await;
+                    serve(stream, peer);
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = stopping.changed() => {}
+                () = all => {}
+            }
+            for (stream, peer) in close(listener) {
+                serve(stream, peer);
             }
         };
         Ok(self.runtime.spawn(accepting))

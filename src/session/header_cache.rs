@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 
@@ -10,8 +11,15 @@ use crate::request::Origin;
 
 #[derive(Default)]
 pub struct HeaderCache {
-    pub headers: OnceLock<Vec<(HeaderName, HeaderValue)>>,
+    pub headers: OnceLock<ReadyHeaders>,
     pub assertions: Mutex<Vec<Assertion>>,
+}
+
+pub struct ReadyHeaders {
+    /// As HTTP/1 writes them.
+    pub lines: Bytes,
+    /// The values are parts of `lines`.
+    pub fields: Box<[(HeaderName, HeaderValue)]>,
 }
 
 pub struct Assertion {

@@ -34,7 +34,7 @@ pub use backend::SessionPage;
 use backend::{Backend, CookieBackend, CookieMemory, StoreBackend};
 pub use cookies::{Cookies, MAX_PARTS, pairs as cookie_pairs};
 pub use device::Device;
-pub use header_cache::{Assertion, HeaderCache};
+pub use header_cache::{Assertion, HeaderCache, ReadyHeaders};
 pub use hosts::{hands_over_to, hands_over_to_origin, why_no_sign_in};
 pub use method::{Entrance, Outage, RefreshOutcome, SignInMethod, SignInMethods};
 pub use record::{ClaimSources, ProviderTokens, Refresh, Session, SessionScope};

@@ -1,6 +1,9 @@
 //! What must hold for any input to the parsers. `fuzz/run` feeds these, as does a test.
 
+mod answers;
 mod config;
+#[cfg(test)]
+mod generated_answers;
 mod people;
 mod programs;
 
@@ -10,7 +13,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 pub type Target = fn(&[u8]);
 
 /// Each has a folder of the same name in `fuzz/seeds`.
-const TARGETS: [(&str, Target); 14] = [
+const TARGETS: [(&str, Target); 15] = [
+    ("answer", answers::answer),
     ("cookie", people::cookie),
     ("sealed", people::sealed),
     ("path", |input| as_text(input, people::path)),

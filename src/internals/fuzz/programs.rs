@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -14,10 +15,11 @@ use url::Url;
 
 use super::header_lines;
 use crate::authn::take_token;
+use crate::buffers::Budget;
 use crate::grants::authorization_server::{Client, ClientMetadata, UserCode};
 use crate::grants::{Token, looks_like_token};
 use crate::mcp::{Message, filter_tool_lists};
-use crate::proxy::{Body, BodyError};
+use crate::proxy::{Body, BodyError, StreamedBody};
 use crate::request::{X_API_KEY, basic_credentials, credentials_of, is_loopback};
 
 /// Of header lines: no token is left in them for the app, in any form that a client sends one in.
@@ -95,17 +97,29 @@ pub fn mcp_tool_list(text: &str) {
         let pieces = Pieces(stream.chunks(length).map(|piece| stream.slice_ref(piece)).collect());
         let response = Response::builder()
             .header(header::CONTENT_TYPE, "text/event-stream")
-            .body(Body::Rewritten(Box::pin(pieces)))
+            .body(Body::Streamed(Box::pin(pieces)))
             .expect("it is a response");
-        let filtered = filter_tool_lists(response, Box::new(|name| name == "open"));
-        let body = filtered.expect("it is not compressed").into_body().collect().now_or_never();
-        body.expect("no piece waits").expect("it is small").to_bytes()
+        let budget = Arc::<Budget>::default();
+        budget.set_limit(usize::MAX);
+        let filtered = filter_tool_lists(response, budget, Box::new(|name| name == "open"));
+        let (mut body, mut text) =
+            (filtered.expect("it is not compressed").into_body(), Vec::new());
+        while let Some(frame) = body.frame().now_or_never().expect("no piece waits") {
+            text.extend(frame.expect("it is small").into_data().unwrap_or_default());
+        }
+        text
     });
     assert_eq!(whole, in_pieces);
     assert!(whole.ends_with(b"{\"tools\":[{\"name\":\"open\"}],\"cacheScope\":\"private\"}}\n\n"));
 }
 
 struct Pieces(VecDeque<Bytes>);
+
+impl StreamedBody for Pieces {
+    fn waits_for_client(&self) -> bool {
+        false
+    }
+}
 
 impl hyper::body::Body for Pieces {
     type Data = Bytes;

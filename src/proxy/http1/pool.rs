@@ -1,0 +1,148 @@
+//! The idle HTTP/1 connections to one app. Each worker thread keeps its own, so that none waits for another.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use thread_local::ThreadLocal;
+use tokio::io::ReadBuf;
+use tokio::task::coop::unconstrained;
+use tokio::time::{Instant, Sleep, sleep};
+
+use crate::proxy::connect::{Connector, Socket};
+use crate::proxy::connection_auth::{Owner, Sender};
+use crate::request::Fault;
+
+const MAX_IDLE_CONNECTIONS: usize = 1024;
+pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+
+/// The lock is there for the sweep, and is otherwise never contended.
+#[derive(Default)]
+pub struct Pool(ThreadLocal<Arc<Mutex<Idle>>>);
+
+/// The oldest come first.
+#[derive(Default)]
+struct Idle {
+    /// Those that any client may use.
+    shared: VecDeque<Box<Connection>>,
+    /// Those that one client has authenticated.
+    owned: VecDeque<Box<Connection>>,
+}
+
+pub struct Connection {
+    pub socket: Box<dyn Socket>,
+    /// Once set, the connection never serves another client.
+    pub owner: Option<Box<Owner>>,
+    /// For the wait for each answer. Moving a timer to a later time costs far less than a new one.
+    pub timer: Pin<Box<Sleep>>,
+    opened: Instant,
+    idle_since: Instant,
+}
+
+/// A connection in use. Dropping it closes the connection.
+pub struct Lease {
+    pub connection: Box<Connection>,
+    /// `None` if it is to be closed after this answer.
+    home: Option<Arc<Mutex<Idle>>>,
+}
+
+impl Lease {
+    pub fn close_afterwards(&mut self) {
+        self.home = None;
+    }
+
+    /// Only for a connection whose request was sent in full, and whose answer has ended cleanly.
+    pub fn release(self) {
+        let Self { mut connection, home: Some(home) } = self else { return };
+        connection.idle_since = Instant::now();
+        let mut idle = home.lock();
+        let queue = if connection.owner.is_some() { &mut idle.owned } else { &mut idle.shared };
+        if queue.len() >= MAX_IDLE_CONNECTIONS {
+            queue.pop_front();
+        }
+        queue.push_back(connection);
+    }
+}
+
+impl Connection {
+    /// Whether the app has neither sent anything nor hung up. The runtime learns of that together
+    /// with each new request, so this usually takes no system call.
+    fn is_silent(&mut self) -> bool {
+        let read =
+            poll_fn(|cx| Pin::new(&mut *self.socket).poll_read(cx, &mut ReadBuf::new(&mut [0])));
+        // A task that has used up its turn would be told that there is nothing to read.
+        unconstrained(read).now_or_never().is_none()
+    }
+}
+
+impl Pool {
+    /// The connection that `owner` has authenticated, or else the one that was used last.
+    pub fn reuse(
+        &self,
+        owner: Option<Sender<'_>>,
+        now: Instant,
+        max_idle: Duration,
+        max_age: Duration,
+    ) -> Option<Lease> {
+        let home = self.0.get()?;
+        let mut idle = home.lock();
+        let mut found = None;
+        if let Some(sender) = owner
+            && !idle.owned.is_empty()
+        {
+            let owner = sender.as_owner();
+            found = take_newest(&mut idle.owned, now, max_idle, |connection| {
+                connection.owner.as_deref() == Some(&owner)
+            });
+        }
+        let is_young =
+            |connection: &Connection| max_age == Duration::MAX || now - connection.opened < max_age;
+        let connection =
+            found.or_else(|| take_newest(&mut idle.shared, now, max_idle, is_young))?;
+        Some(Lease { connection, home: Some(home.clone()) })
+    }
+
+    pub async fn connect(&self, connector: &Connector) -> Result<Lease, Fault> {
+        let socket = connector.open("http/1.1").await?;
+        let now = Instant::now();
+        let timer = Box::pin(sleep(Duration::ZERO));
+        let connection = Connection { socket, owner: None, timer, opened: now, idle_since: now };
+        Ok(Lease { connection: connection.into(), home: Some(self.0.get_or_default().clone()) })
+    }
+
+    pub fn sweep(&self, max_age: Duration) {
+        let is_usable = |connection: &mut Connection| {
+            connection.idle_since.elapsed() < MAX_IDLE_TIME && connection.is_silent()
+        };
+        for idle in &self.0 {
+            let mut idle = idle.lock();
+            idle.shared.retain_mut(|connection| {
+                connection.opened.elapsed() < max_age && is_usable(connection)
+            });
+            idle.owned.retain_mut(|connection| is_usable(connection));
+        }
+    }
+}
+
+/// Closes those that it finds to have spoken while they were idle.
+fn take_newest(
+    idle: &mut VecDeque<Box<Connection>>,
+    now: Instant,
+    max_idle: Duration,
+    fits: impl Fn(&Connection) -> bool,
+) -> Option<Box<Connection>> {
+    loop {
+        let newest = idle.iter().rposition(|connection| fits(connection))?;
+        if now - idle[newest].idle_since >= max_idle {
+            return None;
+        }
+        let mut connection = idle.remove(newest)?;
+        if connection.is_silent() {
+            return Some(connection);
+        }
+    }
+}
