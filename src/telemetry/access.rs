@@ -1,11 +1,13 @@
 //! The access log.
 
+use std::cell::RefCell;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use super::line::Line;
 use super::sink;
 use super::terminal::{self, Colour, name_of, paint, time};
+use crate::request::client_text;
 
 const MAX_PATH_CHARS: usize = 60;
 
@@ -57,25 +59,35 @@ impl Access<'_> {
         if terminal::is_on() {
             return sink::append(|out| terminal_line(out, self));
         }
-        let micros = self.elapsed.as_micros();
         sink::append(|out| {
-            Line::start(out, "info", "request")
-                .text("method", self.method)
+            let mut line = Line::start(out, "info", "request");
+            line.text("method", self.method)
                 .maybe("host", self.host)
                 .text("path", self.path)
-                .number("status", self.status)
+                .number("status", self.status.into())
                 .text("decision", self.decision.as_str())
                 .maybe("rule", self.rule)
                 .maybe("user", self.user)
                 .maybe("grant", self.grant)
-                .maybe("tool", self.tool)
-                .text("client", &crate::request::client_text(self.client))
-                .number("duration_ms", format_args!("{}.{:03}", micros / 1000, micros % 1000))
+                .maybe("tool", self.tool);
+            with_client_text(self.client, |client| line.text("client", client))
+                .milliseconds("duration_ms", self.elapsed)
                 .text("request_id", self.id)
                 .maybe("traceparent", self.traceparent)
                 .end();
         });
     }
+}
+
+/// Requests come in runs from one client, so its address is formatted once for each run.
+fn with_client_text<T>(client: IpAddr, read: impl FnOnce(&str) -> T) -> T {
+    thread_local!(static LAST: RefCell<(Option<IpAddr>, String)> = RefCell::default());
+    LAST.with_borrow_mut(|(last, text)| {
+        if *last != Some(client) {
+            (*last, *text) = (Some(client), client_text(client));
+        }
+        read(text)
+    })
 }
 
 /// The line for a person who reads the log on a terminal.

@@ -1,9 +1,9 @@
 //! One log line, as JSON or text. Whatever a value holds, it cannot end the line or fake a field.
 
 use std::cell::RefCell;
-use std::fmt::Display;
 use std::io::Write;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use crate::clock::Time;
 
@@ -38,20 +38,32 @@ impl<'b> Line<'b> {
         line
     }
 
+    #[inline]
     pub fn text(&mut self, name: &str, value: &str) -> &mut Self {
         self.name(name);
-        let plain = || value.bytes().all(|b| b.is_ascii_graphic() && b != b'"' && b != b'\\');
-        // Writing to a vector cannot fail.
-        if self.json {
-            let _ = serde_json::to_writer(&mut *self.out, value);
-        } else if plain() && !value.is_empty() {
-            self.out.extend_from_slice(value.as_bytes());
-        } else {
-            let _ = write!(self.out, "{value:?}");
-        }
+        self.value(value);
         self
     }
 
+    fn value(&mut self, value: &str) {
+        // Without an early exit, the compiler checks many bytes at once.
+        let is_plain = value.bytes().fold(!value.is_empty(), |is_plain, byte| {
+            is_plain & byte.is_ascii_graphic() & (byte != b'"') & (byte != b'\\')
+        });
+        // Writing to a vector cannot fail.
+        match (self.json, is_plain) {
+            (true, true) => {
+                self.out.push(b'"');
+                self.out.extend_from_slice(value.as_bytes());
+                self.out.push(b'"');
+            }
+            (true, false) => drop(serde_json::to_writer(&mut *self.out, value)),
+            (false, true) => self.out.extend_from_slice(value.as_bytes()),
+            (false, false) => drop(write!(self.out, "{value:?}")),
+        }
+    }
+
+    #[inline]
     pub fn maybe(&mut self, name: &str, value: Option<&str>) -> &mut Self {
         match value {
             Some(value) => self.text(name, value),
@@ -59,9 +71,20 @@ impl<'b> Line<'b> {
         }
     }
 
-    pub fn number(&mut self, name: &str, value: impl Display) -> &mut Self {
+    #[inline]
+    pub fn number(&mut self, name: &str, value: u64) -> &mut Self {
         self.name(name);
-        let _ = write!(self.out, "{value}");
+        self.out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
+        self
+    }
+
+    /// With three decimals.
+    #[inline]
+    pub fn milliseconds(&mut self, name: &str, value: Duration) -> &mut Self {
+        let micros = u64::try_from(value.as_micros()).unwrap_or(u64::MAX);
+        self.number(name, micros / 1000);
+        let digit = |unit: u64| b'0' + (micros / unit % 10) as u8;
+        self.out.extend_from_slice(&[b'.', digit(100), digit(10), digit(1)]);
         self
     }
 
@@ -69,9 +92,16 @@ impl<'b> Line<'b> {
         self.out.extend_from_slice(if self.json { b"}\n" } else { b"\n" });
     }
 
+    #[inline]
     fn name(&mut self, name: &str) {
-        self.out.extend_from_slice(if self.json { b",\"" } else { b" " });
-        self.out.extend_from_slice(name.as_bytes());
-        self.out.extend_from_slice(if self.json { b"\":" } else { b"=" });
+        if self.json {
+            self.out.extend_from_slice(b",\"");
+            self.out.extend_from_slice(name.as_bytes());
+            self.out.extend_from_slice(b"\":");
+        } else {
+            self.out.push(b' ');
+            self.out.extend_from_slice(name.as_bytes());
+            self.out.push(b'=');
+        }
     }
 }
