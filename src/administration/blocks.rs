@@ -42,8 +42,11 @@ impl Administration<'_> {
             None => (BTreeSet::new(), None),
         };
         let Covered { name, accounts, users } = self.covered_by(text, in_store.clone()).await?;
-        let of_accounts = accounts.iter().map(|account| Name::account(&account.id));
-        let names: Vec<_> = of_accounts.chain(users.iter().map(|user| Name::user(user))).collect();
+        let mut names: Vec<_> = users.iter().map(|user| Name::user(user)).collect();
+        for account in &accounts {
+            names.push(Name::account(&account.id));
+            names.extend(self.people.identities_of(&account.id).await?);
+        }
         self.people.block(&name, &names).await?;
         self.record(SecurityEvent::USER_BLOCKED, Some(&self.describe(&name)), None).await;
 
@@ -136,7 +139,7 @@ impl Administration<'_> {
                 users.extend(
                     self.known(Some(&address)).await?.iter().map(|known| known.person.user()),
                 );
-                users.extend(self.people.linked_under(|own| own.reaches(&address)).await?);
+                accounts.extend(self.people.accounts_linked_at(&address).await?);
                 Name::address(&address)
             }
             (None, None) => {

@@ -45,7 +45,7 @@ impl Administration<'_> {
         let mut known = self.known(Some(&address)).await?;
         known.retain(|known| known.profile.addresses.contains(&address));
         users.extend(known.iter().map(|known| known.person.user()));
-        users.extend(self.people.linked_under(|own| *own == address).await?);
+        users.extend(self.people.linked_under(&address).await?);
         for (_, session) in self.sessions.list(None).await?.unwrap_or_default() {
             if session.addresses().any(|own| *own == address) {
                 users.insert(session.identity.user());

@@ -103,7 +103,7 @@ impl Binding {
         let tied = if self.tie.is_by_address() { &mailboxes[..] } else { &[] };
         let addresses = mailboxes.iter().map(Name::address).chain(tied.iter().map(Name::tied_to));
         let accounts = self.accounts.iter().map(|account| Name::account(&account.id));
-        let mut names = vec![self.own_name()];
+        let mut names = vec![self.own_name(), Name::at_issuer(&self.person)];
         for name in addresses.chain(accounts) {
             if !names.contains(&name) {
                 names.push(name);

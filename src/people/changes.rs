@@ -209,11 +209,6 @@ impl People {
         names
     }
 
-    async fn identities_of(&self, account: &str) -> Result<Vec<Name>, StoreError> {
-        let links = self.register()?.accounts.links(account).await?;
-        Ok(self.users_of(links).map(|user| Name::user(&user)).collect())
-    }
-
     fn register(&self) -> Result<&Register, StoreError> {
         self.register.as_deref().ok_or_else(|| StoreError::Refused("this needs `accounts`".into()))
     }

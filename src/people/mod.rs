@@ -18,6 +18,7 @@ mod entry;
 mod freshness;
 mod kept_claims;
 mod latest_claims;
+mod linked;
 mod person;
 mod profiles;
 mod register;
@@ -29,9 +30,8 @@ use std::sync::Arc;
 
 use crate::clock::Clock;
 use crate::config::Config;
-use crate::email::Email;
 use crate::store::{Records, Store, StoreError};
-use accounts::{Accounts, Link};
+use accounts::Accounts;
 pub use binding::{AccountTie, Binding, Generation, Since};
 pub use changes::Overview;
 pub use entry::AddedGroup;
@@ -83,28 +83,6 @@ impl People {
         let Some(register) = &self.register else { return Ok(()) };
         register.keep_fresh().await?;
         register.accounts.save_issuers().await
-    }
-
-    /// The identities, as `<provider id>:<subject>`, that had a wanted address when an earlier release
-    /// linked them. Only the link's label records it.
-    pub async fn linked_under(
-        &self,
-        is_wanted: impl Fn(&Email) -> bool,
-    ) -> Result<Vec<String>, StoreError> {
-        let Some(accounts) = self.accounts() else { return Ok(Vec::new()) };
-        let mut links = accounts.links_without_profile().await?;
-        links.retain(|link| Email::parse(&link.label).is_some_and(|address| is_wanted(&address)));
-        Ok(self.users_of(links).collect())
-    }
-
-    /// Leaves out the links at an earlier issuer of their provider, whose names are now other people's.
-    fn users_of(&self, links: Vec<Link>) -> impl Iterator<Item = String> {
-        let is_current = |link: &Link| {
-            let provider =
-                self.config.provider(&link.identity.provider).and_then(|one| one.oauth());
-            provider.is_none_or(|provider| link.is_at(&provider.issuer_hash()))
-        };
-        links.into_iter().filter(is_current).map(|link| link.identity.user())
     }
 
     fn changes_seen(&self) -> u64 {

@@ -31,6 +31,11 @@ impl Name {
         Self(format!("user {user}"))
     }
 
+    /// A person at an issuer that their provider no longer has, and may get back.
+    pub(super) fn at_issuer(person: &Person) -> Self {
+        Self(format!("at {} {}", person.issuer, person.user()))
+    }
+
     /// A local account, whatever its provider is called.
     pub fn account(id: &str) -> Self {
         Self(format!("account {id}"))

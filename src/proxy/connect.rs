@@ -1,6 +1,7 @@
 //! Opens a connection to an app. Its name is resolved anew each time.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use rustls::sign::SingleCertAndKey;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 use crate::config::{Address, Upstream, UpstreamTls};
 use crate::request::{Fault, Origin, causes, unbracketed};
@@ -15,8 +17,27 @@ use crate::request::{Fault, Origin, causes, unbracketed};
 /// So that traffic follows a name to another address.
 const MAX_AGE_BY_NAME: Duration = Duration::from_secs(10);
 
-pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {
+    fn descriptor(&self) -> BorrowedFd<'_>;
+}
+
+impl Socket for TcpStream {
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}
+
+impl Socket for UnixStream {
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}
+
+impl Socket for TlsStream<TcpStream> {
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.get_ref().0.as_fd()
+    }
+}
 
 pub struct Connector {
     pub upstream: Upstream,

@@ -1,6 +1,7 @@
 //! Tests of the whole gateway, over HTTP and the command line. They need no service or network.
 
 mod account;
+mod app_connections;
 mod branding;
 mod bypass;
 mod certificates;
@@ -60,5 +61,6 @@ mod streams;
 mod sub_path;
 mod support;
 mod totp_keys;
+mod transfers;
 mod user_import;
 mod users;

@@ -74,7 +74,8 @@ impl Accounts {
     /// The links whose identity has not signed in since an earlier release linked it.
     pub async fn links_without_profile(&self) -> Result<Vec<Link>, StoreError> {
         const FIND: &str = links_where!(
-            "NOT EXISTS (SELECT 1 FROM doorward_people p WHERE p.provider = l.provider AND p.subject = l.subject)"
+            "NOT EXISTS (SELECT 1 FROM doorward_people p WHERE p.provider = l.provider AND p.subject = l.subject \
+            AND p.issuer = COALESCE(i.issuer, f.issuer, p.issuer))"
         );
         let found = self.read_links(Statement::new(FIND)).await?;
         Ok(found.into_iter().map(|(_, link)| link).collect())

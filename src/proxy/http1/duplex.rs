@@ -27,7 +27,7 @@ pub struct Uploading {
     /// `None` once the upload may outlast the answer.
     task: Option<AbortHandle>,
     /// Whether the app may go on reading after its answer.
-    stays_open: bool,
+    may_read_on: bool,
 }
 
 pub struct Shared {
@@ -42,7 +42,7 @@ impl Link {
     pub fn new(
         lease: Lease,
         request: Outgoing,
-        stays_open: bool,
+        may_read_on: bool,
         response_timeout: Duration,
     ) -> Self {
         if request.is_sent() || request.has_failed() {
@@ -52,7 +52,7 @@ impl Link {
             Shared { lease: Some(lease), is_half_done: false, reader: Waker::noop().clone() };
         let shared = Arc::new(Mutex::new(shared));
         let task = tokio::spawn(upload(request, shared.clone(), response_timeout)).abort_handle();
-        Self::BesideUpload(Box::new(Uploading { shared, task: Some(task), stays_open }))
+        Self::BesideUpload(Box::new(Uploading { shared, task: Some(task), may_read_on }))
     }
 
     pub fn poll_socket<T>(
@@ -77,14 +77,16 @@ impl Link {
     /// For an answer that has been read to its end.
     pub fn finish(self, reader: &AnswerReader) {
         match self {
-            _ if !reader.has_ended_cleanly() => {}
-            Self::Alone(lease) => lease.release(),
-            Self::BesideUpload(mut uploading) => {
-                if uploading.stays_open {
-                    uploading.task = None;
-                    uploading.shared.lock().finish_half();
+            Self::Alone(lease) if reader.has_ended_cleanly() => lease.release(),
+            Self::BesideUpload(mut uploading) if uploading.may_read_on => {
+                uploading.task = None;
+                let mut shared = uploading.shared.lock();
+                if !reader.has_ended_cleanly() {
+                    shared.lease.iter_mut().for_each(Lease::close_afterwards);
                 }
+                shared.finish_half();
             }
+            _ => {}
         }
     }
 }

@@ -10,6 +10,7 @@ mod outgoing;
 mod pool;
 mod reader;
 mod request_head;
+mod request_line_search;
 
 use std::future::poll_fn;
 use std::io;
@@ -147,21 +148,22 @@ impl Exchange<'_> {
     ) -> Response<Rest> {
         let reuse = head.reuse;
         let response = head.into_response(fields);
-        // An app that has not read a body takes it for further requests, and answers those too.
-        let may_have_skipped_body = request.has_body()
-            && (!request.is_sent() || self.method.is_safe() || self.method == Method::DELETE);
         let is_reusable = match (reuse, &lease.connection.owner) {
             (Reuse::Never, _) => false,
             // No other client gets this connection, and its own may have to keep it.
-            (_, Some(_)) => !self.sender.may_be_anyone() || handshake_goes_on(&response),
+            (_, Some(_)) if !self.sender.may_be_anyone() => true,
+            (Reuse::Doubtful, Some(_)) if self.method != Method::HEAD => false,
+            (_, Some(_)) => handshake_goes_on(&response) && !request.may_hide_another(),
             (Reuse::Doubtful, None) => false,
-            (Reuse::Safe, None) => !may_have_skipped_body,
+            (Reuse::Safe, None) => !self.may_have_skipped_body(&request, response.status()),
         };
         if !is_reusable || request.has_failed() {
             lease.close_afterwards();
         }
         let timeout = self.connector.upstream.response_timeout;
-        let link = Link::new(lease, request, reuse != Reuse::Never, timeout);
+        // An app that refuses a request and closes wants no more of it (RFC 9112 §9.5).
+        let may_read_on = reuse != Reuse::Never || response.status().as_u16() < 400;
+        let link = Link::new(lease, request, may_read_on, timeout);
         let rest = match reader.whole_body() {
             Some(body) => {
                 link.finish(&reader);
@@ -173,6 +175,13 @@ impl Exchange<'_> {
             },
         };
         response.map(|()| rest)
+    }
+
+    /// An app that has not read a body takes it for further requests, and answers those too.
+    fn may_have_skipped_body(&self, request: &Outgoing, status: StatusCode) -> bool {
+        let is_expected = !self.method.is_safe() && self.method != Method::DELETE;
+        let is_taken = request.is_sent() && is_expected && status.is_success();
+        request.has_body() && (!is_taken || request.may_hide_another())
     }
 }
 

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use thread_local::ThreadLocal;
 use tokio::io::ReadBuf;
 use tokio::task::coop::unconstrained;
@@ -19,6 +21,10 @@ use crate::request::Fault;
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
 pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
+
+/// The kernel is not asked again about a connection that it has just emptied. No check can see the
+/// bytes that are still on their way, and those take about as long.
+const JUST_READ: Duration = Duration::from_micros(250);
 
 /// The lock is there for the sweep, and is otherwise never contended.
 #[derive(Default)]
@@ -57,7 +63,8 @@ impl Lease {
 
     /// Only for a connection whose request was sent in full, and whose answer has ended cleanly.
     pub fn release(self) {
-        let Self { mut connection, home: Some(home) } = self else { return };
+        let Self { mut connection, home } = self;
+        let Some(home) = home else { return connection.shut_down() };
         connection.idle_since = Instant::now();
         let mut idle = home.lock();
         let queue = if connection.owner.is_some() { &mut idle.owned } else { &mut idle.shared };
@@ -69,13 +76,21 @@ impl Lease {
 }
 
 impl Connection {
-    /// Whether the app has neither sent anything nor hung up. The runtime learns of that together
-    /// with each new request, so this usually takes no system call.
-    fn is_silent(&mut self) -> bool {
+    /// Whether the app has neither sent anything nor hung up.
+    fn is_silent(&mut self, now: Instant) -> bool {
+        // This also finds what TLS has read ahead, but knows only what the runtime has been told.
         let read =
             poll_fn(|cx| Pin::new(&mut *self.socket).poll_read(cx, &mut ReadBuf::new(&mut [0])));
         // A task that has used up its turn would be told that there is nothing to read.
         unconstrained(read).now_or_never().is_none()
+            && (now - self.idle_since < JUST_READ
+                || recv(self.socket.descriptor(), &mut [0; 1], RecvFlags::PEEK).err()
+                    == Some(Errno::AGAIN))
+    }
+
+    /// Strict TLS servers log an error for a connection that ends without a `close_notify`.
+    fn shut_down(&mut self) {
+        poll_fn(|cx| Pin::new(&mut *self.socket).poll_shutdown(cx)).now_or_never();
     }
 }
 
@@ -115,15 +130,20 @@ impl Pool {
     }
 
     pub fn sweep(&self, max_age: Duration) {
-        let is_usable = |connection: &mut Connection| {
-            connection.idle_since.elapsed() < MAX_IDLE_TIME && connection.is_silent()
+        let now = Instant::now();
+        let keep = |connection: &mut Connection, max_age: Duration| {
+            let is_usable = now - connection.opened < max_age
+                && now - connection.idle_since < MAX_IDLE_TIME
+                && connection.is_silent(now);
+            if !is_usable {
+                connection.shut_down();
+            }
+            is_usable
         };
         for idle in &self.0 {
             let mut idle = idle.lock();
-            idle.shared.retain_mut(|connection| {
-                connection.opened.elapsed() < max_age && is_usable(connection)
-            });
-            idle.owned.retain_mut(|connection| is_usable(connection));
+            idle.shared.retain_mut(|connection| keep(connection, max_age));
+            idle.owned.retain_mut(|connection| keep(connection, Duration::MAX));
         }
     }
 }
@@ -141,7 +161,7 @@ fn take_newest(
             return None;
         }
         let mut connection = idle.remove(newest)?;
-        if connection.is_silent() {
+        if connection.is_silent(now) {
             return Some(connection);
         }
     }

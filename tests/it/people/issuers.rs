@@ -110,6 +110,26 @@ async fn the_end_of_an_account_spares_the_namesake_of_its_link_at_the_next_issue
     assert!(is_signed_in(&namesake).await);
 }
 
+#[tokio::test]
+async fn a_block_while_the_provider_has_another_issuer_still_reaches_the_linked_account() {
+    for forget in ["SELECT 1", "DELETE FROM doorward_people"] {
+        let all = Everything::with("cookie", |yaml| yaml).await;
+        let world = &all.site.world;
+        all.site.manage("add root").await;
+        link(&all.site.signed_in("root").await).await.assert(200, "Linked.");
+        run_sql(world, "accounts.db", forget).await;
+        let other = Provider::start(world.clock.clone()).await;
+        other.set().user["email"] = "namesake@example.com".into();
+        let yaml = all.site.yaml.replace("@ISSUER@", &other.issuer);
+        world.reload(&yaml);
+        let namesake = all.by_oidc().await;
+        world.command_on(&yaml, "users block ana@example.com").await.assert(0, "covers local:");
+        world.wait(3);
+        assert!(is_signed_in(&namesake).await);
+        world.browser().sign_in("root", PASSWORD).await.assert(403, "blocked");
+    }
+}
+
 /// As the last release left it: with no record of the issuer.
 async fn site_with_old_link() -> Site {
     let mut site = Site::start().await;

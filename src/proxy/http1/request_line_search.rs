@@ -1,0 +1,45 @@
+//! Looks through a body for the end of a request line, however the body is cut into pieces.
+
+use memchr::memmem;
+
+const MARK: &[u8] = b"HTTP/1.";
+const OVERLAP: usize = MARK.len() - 1;
+
+#[derive(Default)]
+pub struct RequestLineSearch {
+    last_bytes: [u8; OVERLAP],
+    has_found: bool,
+}
+
+impl RequestLineSearch {
+    pub fn feed(&mut self, piece: &[u8]) {
+        let count = piece.len().min(OVERLAP);
+        let mut seam = [0; 2 * OVERLAP];
+        seam[..OVERLAP].copy_from_slice(&self.last_bytes);
+        seam[OVERLAP..][..count].copy_from_slice(&piece[..count]);
+        self.has_found =
+            self.has_found || [&seam, piece].iter().any(|text| memmem::find(text, MARK).is_some());
+        self.last_bytes.copy_within(count.., 0);
+        self.last_bytes[OVERLAP - count..].copy_from_slice(&piece[piece.len() - count..]);
+    }
+
+    pub fn has_found(&self) -> bool {
+        self.has_found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_is_found_in_pieces_of_any_length() {
+        for (body, is_found) in [("GET /admin HTTP/1.1\r\n", true), ("HTTP/ HTTP/1 /1.1", false)] {
+            for length in 1..=body.len() {
+                let mut search = RequestLineSearch::default();
+                body.as_bytes().chunks(length).for_each(|piece| search.feed(piece));
+                assert_eq!(search.has_found(), is_found, "{body:?} {length}");
+            }
+        }
+    }
+}
