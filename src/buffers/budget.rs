@@ -1,20 +1,24 @@
 //! `limits.buffer_memory`, which all workers share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
 
+/// A message that has to be read whole is held without a charge up to this size.
+const SMALL_MESSAGE: usize = 64 * 1024;
 const RETRY_EVERY: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub struct Budget {
     limit: AtomicUsize,
     used: AtomicUsize,
-    /// How many whole messages are held.
-    messages: AtomicUsize,
+    /// Whether a message has been let past the limit.
+    is_overdrawn: AtomicBool,
+    /// How many HTTP/2 connections have a large window for their uploads.
+    pub(super) large_windows: AtomicUsize,
 }
 
 /// How much of the budget may be in use once a reservation is made. What merely saves time leaves
@@ -32,7 +36,7 @@ pub enum Share {
 pub struct Reservation {
     budget: Arc<Budget>,
     bytes: usize,
-    is_message: bool,
+    may_overdraw: bool,
 }
 
 impl Budget {
@@ -40,45 +44,48 @@ impl Budget {
         self.limit.store(bytes, Relaxed);
     }
 
+    pub(super) fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
     /// One of no bytes, which can grow.
     pub fn empty(self: &Arc<Self>) -> Reservation {
-        Reservation { budget: self.clone(), bytes: 0, is_message: false }
+        Reservation { budget: self.clone(), bytes: 0, may_overdraw: false }
     }
 
     pub fn reserve(self: &Arc<Self>, bytes: usize, share: Share) -> Option<Reservation> {
         let mut reservation = self.empty();
         reservation.grow(bytes, share).then_some(reservation)
     }
-
-    /// Waits for room for a message that has to be read whole. One message at a time is let through
-    /// whatever its size, so that none waits for ever.
-    pub async fn reserve_message(self: Arc<Self>, bytes: usize) -> Reservation {
-        let mut reservation = self.empty();
-        loop {
-            if reservation.grow(bytes, Share::All) {
-                self.messages.fetch_add(1, Relaxed);
-                break;
-            }
-            if self.messages.compare_exchange(0, 1, Relaxed, Relaxed).is_ok() {
-                self.used.fetch_add(bytes, Relaxed);
-                reservation.bytes = bytes;
-                break;
-            }
-            tokio::time::sleep(RETRY_EVERY).await;
-        }
-        reservation.is_message = true;
-        reservation
-    }
 }
 
 impl Reservation {
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// Says whether it now covers the first `length` bytes of a message. One message at a time may
+    /// pass the limit, so that half-read messages cannot wait for each other.
+    pub fn covers_message(&mut self, length: usize) -> bool {
+        let missing = length.saturating_sub(SMALL_MESSAGE + self.bytes);
+        if missing == 0 || self.grow(missing, Share::All) {
+            return true;
+        }
+        self.may_overdraw = self.may_overdraw || !self.budget.is_overdrawn.swap(true, Relaxed);
+        if self.may_overdraw {
+            self.budget.used.fetch_add(missing, Relaxed);
+            self.bytes += missing;
+        }
+        self.may_overdraw
+    }
+
+    /// Waits until [`Self::covers_message`] holds.
+    pub async fn cover_message(mut self, length: usize) -> Self {
+        while !self.covers_message(length) {
+            tokio::time::sleep(RETRY_EVERY).await;
+        }
+        self
     }
 
     /// Says whether there was room.
     pub fn grow(&mut self, bytes: usize, share: Share) -> bool {
-        let limit = self.budget.limit.load(Relaxed);
+        let limit = self.budget.limit();
         let limit = match share {
             Share::Half => limit / 2,
             Share::ThreeQuarters => limit / 4 * 3,
@@ -92,7 +99,7 @@ impl Reservation {
         has_room
     }
 
-    pub fn shrink_to(&mut self, bytes: usize) {
+    fn shrink_to(&mut self, bytes: usize) {
         if bytes < self.bytes {
             self.budget.used.fetch_sub(self.bytes - bytes, Relaxed);
             self.bytes = bytes;
@@ -109,8 +116,8 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.shrink_to(0);
-        if self.is_message {
-            self.budget.messages.fetch_sub(1, Relaxed);
+        if self.may_overdraw {
+            self.budget.is_overdrawn.store(false, Relaxed);
         }
     }
 }
@@ -125,12 +132,10 @@ impl AsRef<[u8]> for Reserved {
 
 #[cfg(test)]
 mod tests {
-    use futures_util::FutureExt;
-
     use super::*;
 
-    #[tokio::test]
-    async fn each_share_has_its_limit_and_one_message_always_gets_through() {
+    #[test]
+    fn each_share_has_its_limit_and_one_message_always_gets_through() {
         let budget = Arc::<Budget>::default();
         budget.set_limit(100);
         let mut held = Vec::new();
@@ -138,12 +143,17 @@ mod tests {
             assert!(budget.reserve(room + 1, share).is_none());
             held.push(budget.reserve(room, share).unwrap());
         }
-        let message = || budget.clone().reserve_message(60).now_or_never();
-        let first = message().unwrap().keep_for(vec![0; 10].into());
-        assert!(message().is_none());
+        let (mut first, mut second) = (budget.empty(), budget.empty());
+        assert!(
+            first.covers_message(SMALL_MESSAGE + 30) && first.covers_message(SMALL_MESSAGE + 60)
+        );
+        let first = first.keep_for(vec![0; 10].into());
+        assert!(second.covers_message(SMALL_MESSAGE) && !second.covers_message(SMALL_MESSAGE + 1));
         drop(held);
-        assert!(message().is_some() && budget.reserve(91, Share::All).is_none());
-        drop(first);
+        assert!(
+            second.covers_message(SMALL_MESSAGE + 90) && budget.reserve(1, Share::All).is_none()
+        );
+        drop((first, second));
         assert!(budget.reserve(100, Share::All).is_some());
     }
 }

@@ -5,10 +5,10 @@
 
 mod budget;
 mod lender;
-mod unread_uploads;
+mod upload_window;
 
 pub use budget::{Budget, Reservation, Share};
 pub use lender::Lender;
-pub use unread_uploads::{UnreadUploads, UploadMeter};
+pub use upload_window::{UploadRoom, UploadWindow};
 
 pub const SMALL_PIECE: usize = 16 * 1024;

@@ -217,7 +217,7 @@ impl Endpoint {
             Methods::Post if !is_post => return Err(Fault::method_not_allowed("POST")),
             _ => {}
         }
-        let read = read_body(body, MAX_FORM_BYTES, FORM_DEADLINE);
+        let read = read_body(body, MAX_FORM_BYTES, FORM_DEADLINE, None);
         Ok(match self.body {
             BodyType::Form if is_post => (Params::parse(&read.await?)?, Bytes::new()),
             BodyType::Json => (Params::default(), read.await?),

@@ -4,10 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderValue, header};
-use hyper::body::Body as _;
 use serde_json::json;
 
 use super::admit::{AdmissionOutcome, Refusal};
@@ -17,7 +15,7 @@ use super::{Gateway, Served};
 use crate::authn::Principal;
 use crate::config::Route;
 use crate::identity::Identity;
-use crate::mcp::{Message, SMALL_MESSAGE_BYTES, SessionIds, filter_tool_lists};
+use crate::mcp::{Message, SessionIds, filter_tool_lists};
 use crate::proxy::check_framing;
 use crate::request::{ClientBody, Fault, RequestInfo, is_upgrade, read_body};
 use crate::session::Usage;
@@ -45,7 +43,8 @@ impl Gateway {
         }
         check_framing(&head.headers)?;
         let limit = route.forwarding.max_body.unwrap_or(MAX_MESSAGE_BYTES);
-        let body = self.read_message(body, limit.try_into().unwrap_or(usize::MAX)).await?;
+        let limit = limit.try_into().unwrap_or(usize::MAX);
+        let body = read_body(body, limit, MESSAGE_DEADLINE, Some(self.buffers())).await?;
         let message = match Message::parse(&head, &body) {
             Ok(message) => message,
             Err(unreadable) => {
@@ -117,20 +116,6 @@ impl Gateway {
             Box::new(move |tool| gateway.newest().may_call(&admitted, tool)),
         )
         .map(Served::App)
-    }
-
-    async fn read_message(&self, body: ClientBody, limit: usize) -> Result<Bytes, Fault> {
-        let length = body.size_hint().exact().map_or(limit, |length| length as usize);
-        // One that is too large is refused at once.
-        if length <= SMALL_MESSAGE_BYTES || length > limit {
-            return read_body(body, limit, MESSAGE_DEADLINE).await;
-        }
-        let room =
-            tokio::time::timeout(MESSAGE_DEADLINE, self.buffers().clone().reserve_message(length));
-        let room = room.await.map_err(|_| {
-            Fault::unavailable("`limits.buffer_memory` has no room for an MCP message")
-        })?;
-        Ok(room.keep_for(read_body(body, limit, MESSAGE_DEADLINE).await?))
     }
 
     /// Visitors cannot be told apart, so they count as one user.

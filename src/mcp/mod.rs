@@ -9,6 +9,3 @@ mod tool_list;
 pub use message::Message;
 pub use session_id::SessionIds;
 pub use tool_list::filter_tool_lists;
-
-/// A message up to this size is held without a charge to `limits.buffer_memory`.
-pub const SMALL_MESSAGE_BYTES: usize = 64 * 1024;

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -10,8 +11,9 @@ use futures_util::future::BoxFuture;
 use http::{HeaderValue, Response, header};
 use hyper::body::{Body as HttpBody, Frame};
 use serde_json::value::RawValue;
+use tokio::time::error::Elapsed;
+use tokio::time::timeout;
 
-use super::SMALL_MESSAGE_BYTES;
 use super::json::Members;
 use crate::buffers::{Budget, Lender, Reservation};
 use crate::proxy::{Body, BodyError, StreamedBody};
@@ -19,6 +21,7 @@ use crate::request::{Fault, list_items};
 
 /// Of one JSON answer, or one event of a stream.
 const MAX_MESSAGE_BYTES: usize = 16 * 1024 * 1024;
+const ROOM_DEADLINE: Duration = Duration::from_secs(30);
 
 type MayCall = Box<dyn Fn(&str) -> bool + Send + Sync>;
 
@@ -52,8 +55,9 @@ pub fn filter_tool_lists(
     let filtered = Filtered {
         body: Some(body),
         held: Vec::new(),
+        room: budget.empty(),
+        awaited_room: None,
         budget,
-        room: Room::NotNeeded,
         lender: Lender::default(),
         events,
         may_call,
@@ -67,18 +71,14 @@ struct Filtered {
     /// The start of a message that is not complete yet.
     held: Vec<u8>,
     budget: Arc<Budget>,
-    room: Room,
+    /// For `held`.
+    room: Reservation,
+    /// Has the reservation while it waits to grow.
+    awaited_room: Option<BoxFuture<'static, Result<Reservation, Elapsed>>>,
     lender: Lender,
     /// `None` for a JSON answer.
     events: Option<Events>,
     may_call: MayCall,
-}
-
-/// For a large message. It is reserved in one step, so that half-read messages cannot wait for each other.
-enum Room {
-    NotNeeded,
-    Awaited(BoxFuture<'static, Reservation>),
-    Reserved(Reservation),
 }
 
 /// Finds the ends of events. A line ends with CR, LF or both, and an empty line ends an event.
@@ -123,19 +123,21 @@ impl Filtered {
         ready
     }
 
-    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if matches!(self.room, Room::NotNeeded) && self.held.len() > SMALL_MESSAGE_BYTES {
-            let rest = self.body.as_ref().and_then(|body| body.size_hint().exact());
-            let most =
-                rest.map_or(usize::MAX, |rest| self.held.len().saturating_add(rest as usize));
-            self.room = Room::Awaited(
-                self.budget.clone().reserve_message(most.min(MAX_MESSAGE_BYTES)).boxed(),
-            );
+    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Elapsed>> {
+        if self.awaited_room.is_none() && !self.room.covers_message(self.held.len()) {
+            let growing = self.take_room().cover_message(self.held.len());
+            self.awaited_room = Some(timeout(ROOM_DEADLINE, growing).boxed());
         }
-        if let Room::Awaited(room) = &mut self.room {
-            self.room = Room::Reserved(ready!(room.poll_unpin(cx)));
+        if let Some(awaited) = &mut self.awaited_room {
+            let grown = ready!(awaited.poll_unpin(cx));
+            self.awaited_room = None;
+            self.room = grown?;
         }
-        Poll::Ready(())
+        Poll::Ready(Ok(()))
+    }
+
+    fn take_room(&mut self) -> Reservation {
+        std::mem::replace(&mut self.room, self.budget.empty())
     }
 
     fn take_rest(&mut self) -> Vec<u8> {
@@ -167,7 +169,10 @@ impl HttpBody for Filtered {
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         while self.body.is_some() {
             ready!(self.lender.poll_at_most(0, cx));
-            ready!(self.poll_room(cx));
+            if ready!(self.poll_room(cx)).is_err() {
+                tracing::warn!("`limits.buffer_memory` has no room for an MCP server's message");
+                return Poll::Ready(Some(Err("there is no room for the message".into())));
+            }
             let Some(body) = &mut self.body else { break };
             let ready = match ready!(Pin::new(body).poll_frame(cx)).transpose()? {
                 Some(frame) => self.take_in(frame.data_ref().map_or(&[], |data| data)),
@@ -183,10 +188,7 @@ impl HttpBody for Filtered {
                 return Poll::Ready(Some(Err("the message is too large to filter".into())));
             }
             if !ready.is_empty() {
-                let mut ready = Bytes::from(ready);
-                if let Room::Reserved(room) = std::mem::replace(&mut self.room, Room::NotNeeded) {
-                    ready = room.keep_for(ready);
-                }
+                let ready = self.take_room().keep_for(ready.into());
                 return Poll::Ready(Some(Ok(Frame::data(self.lender.lend(ready, None)))));
             }
         }

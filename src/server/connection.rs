@@ -27,7 +27,7 @@ use super::intake::{Intake, LARGE_READ};
 use super::serving::Current;
 use super::socket::Socket;
 use super::unreadable::too_many_fields;
-use crate::buffers::UnreadUploads;
+use crate::buffers::{UploadRoom, UploadWindow};
 use crate::proxy::Body;
 use crate::request::{ClientBody, Peer};
 
@@ -35,8 +35,6 @@ const MAX_HEADER_BYTES: usize = 64 * 1024;
 /// hyper has the same limit on HTTP/1.
 const MAX_FIELDS: usize = 100;
 const MAX_STREAMS: u32 = 200;
-/// How much of an HTTP/2 upload may wait for the app to read it.
-const STREAM_WINDOW: u32 = 512 * 1024;
 /// For the TLS handshake.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 /// How long a stop waits for a request that is just arriving.
@@ -125,28 +123,23 @@ async fn http2(
     client: &Arc<Client>,
 ) -> Closed {
     client.activity.note_http2();
-    let uploads = Arc::new(UnreadUploads::new(
-        client.current.load().gateway.buffers(),
-        STREAM_WINDOW as usize,
-    ));
-    socket.intake = Intake::Http2 { uploads: uploads.clone(), retry: None };
+    let window = UploadWindow::new(client.current.load().gateway.buffers());
+    socket.intake = Intake::Http2;
     let mut builder = http2::Builder::new(StreamTasks(client.activity.clone()));
     builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(60));
     builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADER_BYTES as u32);
     // Every stream has room of its own, so that an upload that the app does not read holds up no other.
     builder
-        .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(STREAM_WINDOW * MAX_STREAMS);
+        .initial_stream_window_size(window.bytes())
+        .initial_connection_window_size(window.bytes() * MAX_STREAMS);
     let service = service_fn(|request: Request<Incoming>| {
         let (client, slot) =
             (client.clone(), client.current.load().streams.take(client.streams.as_ref()));
-        let request = request.map(|body| {
-            let meter = (!body.is_end_stream()).then(|| uploads.begin_upload().into());
-            ClientBody::Streamed(body, meter)
-        });
+        let request = client.with_room_for_upload(request, &window);
         // The stream is reset, which tells the client that the request never began.
         async move {
-            let slot = slot.ok_or_else(|| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
+            let (slot, request) =
+                slot.zip(request).ok_or_else(|| h2::Error::from(h2::Reason::REFUSED_STREAM))?;
             let Ok(answer) = match count_fields(request.headers()) {
                 ..=MAX_FIELDS => client.answer(request).await,
                 _ => Ok(client.refuse_fields(request)),
@@ -211,6 +204,23 @@ impl Client {
         if self.activity.awaits_request() {
             Box::pin(tokio::time::sleep(ARRIVAL_DEADLINE)).await;
         }
+    }
+
+    /// `None` if `limits.buffer_memory` has no room for what the client may send ahead.
+    fn with_room_for_upload(
+        &self,
+        request: Request<Incoming>,
+        window: &UploadWindow,
+    ) -> Option<Request<ClientBody>> {
+        if request.body().is_end_stream() {
+            return Some(request.map(|body| ClientBody::Streamed(body, None)));
+        }
+        let room = window.reserve(request.body().size_hint().exact());
+        if !matches!(room, UploadRoom::Plenty(_)) {
+            self.activity.wind_down();
+        }
+        let (UploadRoom::Plenty(room) | UploadRoom::Scarce(room)) = room else { return None };
+        Some(request.map(|body| ClientBody::Streamed(body, Some(room.into()))))
     }
 
     fn refuse_fields(&self, mut request: Request<ClientBody>) -> Response<Tracked> {

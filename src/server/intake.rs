@@ -4,19 +4,15 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
-use tokio::time::{Sleep, sleep};
 
-use crate::buffers::{Budget, Reservation, SMALL_PIECE, Share, UnreadUploads};
+use crate::buffers::{Budget, Reservation, SMALL_PIECE, Share};
 
 /// The most that hyper reads at once on HTTP/1.
 pub const LARGE_READ: usize = 256 * 1024;
 /// hyper doubles its buffer whenever a read fills it, so this stays just below.
 const SMALL_READ: usize = SMALL_PIECE - 1;
-/// How often a connection that waits for the budget asks again.
-const RETRY_EVERY: Duration = Duration::from_millis(250);
 
 pub enum Intake {
     Http1 {
@@ -27,10 +23,8 @@ pub enum Intake {
     Http1InBulk {
         _room: Reservation,
     },
-    Http2 {
-        uploads: Arc<UnreadUploads>,
-        retry: Option<Pin<Box<Sleep>>>,
-    },
+    /// Flow control bounds its uploads.
+    Http2,
 }
 
 impl Intake {
@@ -54,17 +48,7 @@ impl Intake {
                 ready!(Pin::new(&mut stream.take(SMALL_READ as u64)).poll_read(cx, buf))?;
                 *was_filled = buf.filled().len() - before == SMALL_READ;
             }
-            Self::Http1InBulk { .. } => return Pin::new(stream).poll_read(cx, buf),
-            Self::Http2 { uploads, retry } => {
-                while uploads.poll_room(cx).is_pending() {
-                    ready!(
-                        retry.get_or_insert_with(|| Box::pin(sleep(RETRY_EVERY))).as_mut().poll(cx)
-                    );
-                    *retry = None;
-                }
-                ready!(Pin::new(stream).poll_read(cx, buf))?;
-                uploads.note_read(buf.filled().len() - before);
-            }
+            Self::Http1InBulk { .. } | Self::Http2 => return Pin::new(stream).poll_read(cx, buf),
         }
         Poll::Ready(Ok(()))
     }

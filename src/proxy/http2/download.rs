@@ -28,6 +28,10 @@ impl Download {
     pub fn new(body: Incoming, connection: Arc<Connection>, room: Option<Reservation>) -> Self {
         Self { body, lender: Lender::default(), room, _connection: connection }
     }
+
+    fn most_lent(&self) -> usize {
+        if self.room.is_some() { LARGE_PIECES } else { 0 }
+    }
 }
 
 impl Body for Download {
@@ -35,7 +39,7 @@ impl Body for Download {
     type Error = BodyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        ready!(self.lender.poll_at_most(if self.room.is_some() { LARGE_PIECES } else { 0 }, cx));
+        ready!(self.lender.poll_at_most(self.most_lent(), cx));
         let frame = ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()?;
         Poll::Ready(frame.map(|frame| Ok(frame.map_data(|data| self.lender.lend(data, None)))))
     }
@@ -51,6 +55,6 @@ impl Body for Download {
 
 impl StreamedBody for Download {
     fn waits_for_client(&self) -> bool {
-        self.lender.lent() > 0
+        self.lender.lent() > self.most_lent()
     }
 }

@@ -27,7 +27,8 @@ pub use pool::Pool;
 use pool::{LARGE_WINDOW, Needs};
 use replay::Replay;
 
-const MAX_ATTEMPTS: usize = 3;
+/// The last has a connection of its own, as an app takes at least the first request of each.
+const MAX_ATTEMPTS: usize = 4;
 
 pub struct Exchange<'a> {
     pub connector: &'a Connector,
@@ -66,6 +67,7 @@ impl Exchange<'_> {
             attempts += 1;
             let headers = fields()?;
             let is_alone = is_large_upload
+                || attempts == MAX_ATTEMPTS
                 || headers.iter().any(|(name, value)| authenticates_connection(name, value));
             let reused = if is_alone { None } else { self.pool.reuse(self.connector, needs) };
             let was_idle = reused.is_some();
@@ -86,6 +88,9 @@ impl Exchange<'_> {
                 {
                     Ok(response) => {
                         replay.stop_recording();
+                        if let Some(progress) = &progress {
+                            connection.finish_upload((progress.clone(), upstream.response_timeout));
+                        }
                         let download = |body| Download::new(body, connection.clone(), room);
                         return Ok(response.map(|body| Body::Streamed(Box::pin(download(body)))));
                     }

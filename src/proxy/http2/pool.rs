@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::replay::Attempt;
 use crate::buffers::SMALL_PIECE;
 use crate::proxy::connect::Connector;
+use crate::proxy::upload::Progress;
 use crate::request::Fault;
 
 /// RFC 9113 §6.5.2 asks every server to allow this many.
@@ -24,7 +25,7 @@ const INITIAL_WINDOW: u64 = 65_535;
 /// How much of an answer the app may send ahead. It is the same for all streams of a connection.
 pub const LARGE_WINDOW: usize = 256 * 1024;
 const SMALL_WINDOW: usize = 2 * SMALL_PIECE;
-/// How long a connection that is no longer needed has to finish an upload and to say goodbye.
+/// How long a connection that is no longer needed has to say goodbye.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -51,7 +52,7 @@ pub struct Connection {
     is_retired: AtomicBool,
     /// The bytes of the bodies whose requests the app has not answered yet.
     unread: AtomicU64,
-    _tasks: watch::Sender<()>,
+    tasks: watch::Sender<Option<OpenUpload>>,
 }
 
 /// Takes a body's length off its connection's count when it is dropped.
@@ -60,14 +61,25 @@ pub struct UnreadBody<'c>(&'c AtomicU64, u64);
 /// Runs a connection's tasks, and ends them soon after the connection is dropped. One that is
 /// writing to an app that does not read would otherwise keep its socket for ever.
 #[derive(Clone)]
-struct Tasks(watch::Receiver<()>);
+struct Tasks(watch::Receiver<Option<OpenUpload>>);
+
+/// One that may outlast its answer, with how long it may stand still.
+type OpenUpload = (Arc<Mutex<Progress>>, Duration);
 
 impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Tasks {
     fn execute(&self, task: F) {
         let mut connection = self.0.clone();
         let dropped = async move {
             while connection.changed().await.is_ok() {}
-            tokio::time::sleep(CLOSING_TIME).await;
+            let upload = connection.borrow().clone();
+            let is_moving =
+                |(progress, limit): &OpenUpload| progress.lock().last_moved.elapsed() < *limit;
+            loop {
+                tokio::time::sleep(CLOSING_TIME).await;
+                if !upload.as_ref().is_some_and(is_moving) {
+                    break;
+                }
+            }
         };
         tokio::spawn(async move {
             tokio::select! {
@@ -83,6 +95,11 @@ impl Connection {
     pub fn count_as_unread(&self, length: u64) -> UnreadBody<'_> {
         self.unread.fetch_add(length, Relaxed);
         UnreadBody(&self.unread, length)
+    }
+
+    /// The connection then stays open after its answers, for as long as this upload moves.
+    pub fn finish_upload(&self, upload: OpenUpload) {
+        self.tasks.send_replace(Some(upload));
     }
 
     /// It gets no new requests.
@@ -142,7 +159,7 @@ impl Pool {
 
 /// A connection that is in no pool, and closes after its request.
 pub async fn open(connector: &Connector, needs: Needs) -> Result<Arc<Connection>, Fault> {
-    let (alive, watching) = watch::channel(());
+    let (alive, watching) = watch::channel(None);
     let tasks = Tasks(watching);
     let window = if needs.has_large_window { LARGE_WINDOW } else { SMALL_WINDOW } as u32;
     let mut builder = Builder::new(tasks.clone());
@@ -158,6 +175,6 @@ pub async fn open(connector: &Connector, needs: Needs) -> Result<Arc<Connection>
         opened: Instant::now(),
         is_retired: false.into(),
         unread: 0.into(),
-        _tasks: alive,
+        tasks: alive,
     }))
 }

@@ -77,8 +77,10 @@ impl Body for Attempt {
         }
         let frame = ready!(Pin::new(&mut recording.body).poll_frame(cx));
         if let Some(frame) = &frame {
+            let room =
+                MAX_RECORDED_BYTES.saturating_sub(recording.body.size_hint().lower() as usize);
             match (frame.as_ref().ok().and_then(Frame::data_ref), &mut recording.taken) {
-                (Some(data), Some(taken)) if taken.len() + data.len() <= MAX_RECORDED_BYTES => {
+                (Some(data), Some(taken)) if taken.len() + data.len() <= room => {
                     taken.extend_from_slice(data);
                 }
                 _ => recording.taken = None,
