@@ -19,7 +19,7 @@ listen: 0.0.0.0:4180
 # tls: { acme: { email: ops@example.com, storage: certs } }   # or use Let's Encrypt: docs/hosts.md
 # workers: 4                              # default: as many as the CPU quota allows
 # max_connections: 20000
-# limits: { connections_per_client: 1000, idle_connection: 75s }   # see docs/operations.md
+# limits: { connections_per_client: 1000, idle_connection: 75s, buffer_memory: 32MiB }   # see docs/operations.md
 
 # The load balancer or reverse proxy in front of Doorward, here one on the same machine that
 # terminates TLS. X-Forwarded-* headers are trusted only from these addresses.

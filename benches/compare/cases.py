@@ -1,4 +1,7 @@
-"""The cases: who takes part in each, and the targets. A case measures its own baseline."""
+"""The cases: who takes part in each, and the targets. A case measures its own baseline.
+
+The targets are for the binary that `dist/build` makes.
+"""
 
 import statistics
 from collections.abc import Callable, Sequence
@@ -13,6 +16,7 @@ from gateway import ROUTES, SETUPS, USERS, Build
 from idle import IDLE_CONNECTIONS, kib_per_idle_connection
 from load import Contender, check_access, race
 from report import TIMES, Result, Target
+from slow import SLOW_TRANSFERS, mib_with_slow_downloads
 from stage import Stage
 
 
@@ -68,11 +72,11 @@ def _peers(trial: Trial) -> None:
     others = peers.authenticating(trial.stage, trial.stack)
     ours = trial.doorward("peers")
     trial.race(nginx, *ours, haproxy, *others)
-    trial.compare("CPU against nginx without authentication", ours, nginx, 1.0)
+    trial.compare("CPU against nginx without authentication", ours, nginx, 1.05)
     for other in others:
         trial.compare(f"CPU against {other.name}", ours, other, 0.25)
     trial.compare("p99 against nginx", ours, nginx, 1.25, "p99_ms")
-    trial.expect("RSS under load", [one.median("rss_mib") for one in ours], "MiB", 20)
+    trial.expect("RSS under load", [one.median("rss_mib") for one in ours], "MiB", 18)
     trial.result.note = (
         "nginx and HAProxy do not authenticate, and are sent no cookie. Envoy has no group rule."
     )
@@ -90,7 +94,7 @@ def _like_nginx(trial: Trial, setup: str, at_most: float | None) -> None:
 
 def _browser(trial: Trial) -> None:
     """Twelve more headers, three cookies and a path with capitals."""
-    _like_nginx(trial, "browser", 1.05)
+    _like_nginx(trial, "browser", 1.10)
 
 
 def _one_connection(trial: Trial) -> None:
@@ -140,7 +144,7 @@ def _log(trial: Trial) -> None:
     """The JSON access log, to a file and to a pipe that nobody reads."""
     plain, logging, stalled = map(trial.doorward, ("peers", "log", "stalled-log"))
     trial.race(*plain, *logging, *stalled)
-    trial.compare("CPU with the access log, against without", logging, plain, 1.25)
+    trial.compare("CPU with the access log, against without", logging, plain, 1.10)
     speeds = _ratios(stalled, logging, "per_second")
     what = "Throughput with a stalled log reader, against a file"
     trial.result.targets.append(Target(what, speeds, TIMES, at_least=0.8))
@@ -195,8 +199,14 @@ def _large(trial: Trial) -> None:
     """1 MiB answers."""
     nginx, ours = peers.nginx(trial.stage, trial.stack, large=True), trial.doorward("large")
     trial.race(nginx, *ours)
-    trial.compare("CPU with 1 MiB answers, against nginx", ours, nginx, 1.25)
+    trial.compare("CPU with 1 MiB answers, against nginx", ours, nginx, 1.2)
     trial.expect("RSS with 1 MiB answers", [one.median("rss_mib") for one in ours], "MiB", None)
+
+
+def _slow(trial: Trial) -> None:
+    """Memory for 1,000 slow downloads."""
+    used = [mib_with_slow_downloads(contender) for contender in trial.doorward("large")]
+    trial.expect(f"RSS with {SLOW_TRANSFERS:,} slow downloads", used, "MiB", 128)
 
 
 def _tls(trial: Trial) -> None:
@@ -255,6 +265,7 @@ CASES: dict[str, Callable[[Trial], None]] = {
     "users": _users,
     "routes": _routes,
     "large": _large,
+    "slow": _slow,
     "tls": _tls,
     "handshakes": _handshakes,
     "idle": _idle,

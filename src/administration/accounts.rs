@@ -99,6 +99,7 @@ impl Administration<'_> {
         account: &Account,
         hash: &Secret,
     ) -> Result<Account, ChangeError> {
+        self.people.end_identities_of(account).await?;
         let changed =
             self.accounts()?.reset_password(&account.id, hash).await?.ok_or(NO_SUCH_USER)?;
         self.after_change(account, &changed, SecurityEvent::PASSWORD_RESET).await;

@@ -47,6 +47,9 @@ impl Administration<'_> {
             names.push(Name::account(&account.id));
             names.extend(self.people.identities_of(&account.id).await?);
         }
+        if let Some(address) = self.address_in(text) {
+            names.extend(self.people.names_at(&address).await?);
+        }
         self.people.block(&name, &names).await?;
         self.record(SecurityEvent::USER_BLOCKED, Some(&self.describe(&name)), None).await;
 

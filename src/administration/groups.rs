@@ -64,6 +64,9 @@ impl Administration<'_> {
                 self.record_added_groups(&identity).await;
             }
         }
+        self.people
+            .take_groups_at_earlier_issuers(&account.id, |group| change.keeps(group))
+            .await?;
         let lasting = |current: &[String]| {
             let stays = |group: &&String| {
                 change.keeps(group)

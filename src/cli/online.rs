@@ -32,8 +32,10 @@ pub fn run(config: &Arc<Config>) -> CommandResult {
     })
 }
 
-/// Each yields `None` if there was nothing to try.
-fn probes(services: &Services) -> Vec<(String, LocalBoxFuture<'_, Option<Result<(), String>>>)> {
+/// Yields `None` if there was nothing to try.
+type Probe<'a> = LocalBoxFuture<'a, Option<Result<(), String>>>;
+
+fn probes(services: &Services) -> Vec<(String, Probe<'_>)> {
     let config = &services.config;
     let mut all = Vec::new();
     for method in services.methods.iter() {

@@ -85,6 +85,9 @@ pub async fn reset_password(
     if authentication.awaited_account().is_some() {
         return ask_for_second_factor(request, &authentication, Some(hash), to).await.map(Some);
     }
+    if let Some(account) = authentication.account() {
+        request.services.people.end_identities_of(account).await?;
+    }
     let passwords = &request.services.local()?.passwords;
     match passwords.carry_out_reset(authentication, &hash, request.info).await? {
         Some(authentication) => complete_reset(request, authentication, to).await.map(Some),

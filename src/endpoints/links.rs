@@ -65,6 +65,8 @@ async fn confirm(
     };
     let identity = Binding::new(link.identity.clone(), Since::Now);
     request.services.people.current_standing(&identity).await.map_err(AccessError::into_fault)?;
+    // This may replace a link at an earlier issuer.
+    request.services.people.end_identities_of(&owner.account).await?;
     if !request.services.local()?.users.accounts.link(&owner.account.binding(), &link).await? {
         return Ok(request.back_to_account(Notice::LINK_TAKEN));
     }

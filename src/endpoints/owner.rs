@@ -106,6 +106,7 @@ impl<'a> AccountOwner<'a> {
     /// Removes the link to a provider and ends the account's sessions, in one step.
     pub async fn unlink(&self, provider: &str) -> Result<Account, Fault> {
         let accounts = &self.request.services.second_factors()?.accounts;
+        self.request.services.people.end_identities_of(&self.account).await?;
         let end_sessions = |account: &mut Account| account.epoch += 1;
         let changed =
             accounts.update_and_unlink(&self.account, Unlink::Provider(provider), end_sessions);

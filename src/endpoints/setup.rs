@@ -49,6 +49,7 @@ pub async fn form(request: &EndpointRequest<'_>) -> Result<Reply, Fault> {
             Err(AuthnError::Rejected) => return page(Some(passkey_form::REFUSED)),
             Err(AuthnError::Fault(fault)) => return Err(fault),
         };
+        request.services.people.end_identities_of(&account).await?;
         let authentication =
             passkeys.set_up(&account, passkey).await?.ok_or_else(|| spent(request))?;
         SecurityEvent::PASSKEY_ADDED.log(request.info, Some(&user));

@@ -84,6 +84,16 @@ impl People {
             names.extend(account.email.as_ref().map(Name::tied_to));
             names.extend(self.identities_of(&account.id).await?);
         }
+        self.end_all(&names).await
+    }
+
+    /// Ends what an account's identities have from before an earlier release linked them. It comes
+    /// before any link is deleted, since nothing leads from the account to them afterwards.
+    pub async fn end_identities_of(&self, account: &Account) -> Result<(), StoreError> {
+        self.end_all(&self.identities_of(&account.id).await?).await
+    }
+
+    async fn end_all(&self, names: &[Name]) -> Result<(), StoreError> {
         let raise = |entries: &mut [Entry], generation| {
             entries.iter_mut().for_each(|entry| entry.raise_to(generation));
             true
@@ -209,7 +219,7 @@ impl People {
         names
     }
 
-    fn register(&self) -> Result<&Register, StoreError> {
+    pub(super) fn register(&self) -> Result<&Register, StoreError> {
         self.register.as_deref().ok_or_else(|| StoreError::Refused("this needs `accounts`".into()))
     }
 

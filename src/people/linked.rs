@@ -2,6 +2,7 @@
 
 use super::People;
 use super::accounts::{Account, Link};
+use super::entry::Entry;
 use super::person::Name;
 use crate::email::Email;
 use crate::store::StoreError;
@@ -10,11 +11,42 @@ impl People {
     /// The names under which an account's identities are ended or blocked with it.
     pub async fn identities_of(&self, account: &str) -> Result<Vec<Name>, StoreError> {
         let Some(accounts) = self.accounts() else { return Ok(Vec::new()) };
-        let name = |link: &Link| match self.is_current(link) {
+        let name = |link: &Link| match self.is_current(link) || link.has_no_issuer() {
             true => Name::user(&link.identity.user()),
             false => Name::at_issuer(&link.identity),
         };
         Ok(accounts.links(account).await?.iter().map(name).collect())
+    }
+
+    /// Everyone who is known to have this address, at whatever issuer.
+    pub async fn names_at(&self, mailbox: &Email) -> Result<Vec<Name>, StoreError> {
+        Ok(self
+            .known(Some(mailbox))
+            .await?
+            .iter()
+            .map(|known| Name::at_issuer(&known.person))
+            .collect())
+    }
+
+    /// Takes added groups from an account's identities at issuers that the config no longer has.
+    pub async fn take_groups_at_earlier_issuers(
+        &self,
+        account: &str,
+        keeps: impl Fn(&String) -> bool,
+    ) -> Result<(), StoreError> {
+        let register = self.register()?;
+        for link in register.accounts.links(account).await? {
+            let take = |entries: &mut [Entry], _| {
+                let groups = &mut entries[0].added_groups;
+                let before = groups.len();
+                groups.retain(|group| {
+                    keeps(&group.name) || !(link.is_at(&group.issuer) || link.has_no_issuer())
+                });
+                groups.len() < before
+            };
+            register.change(&[Name::user(&link.identity.user())], take).await?;
+        }
+        Ok(())
     }
 
     /// The identities, as `<provider id>:<subject>`, that had this address when an earlier release

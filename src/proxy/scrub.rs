@@ -9,8 +9,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use super::fields::Fields;
 use crate::config::Config;
 use crate::request::{
-    DESTINATION, WELL_KNOWN_IDENTITY_HEADERS, X_FORWARDED_FOR, X_FORWARDED_HOST,
-    X_FORWARDED_PREFIX, X_FORWARDED_PROTO, fold_header_name as fold, is_among,
+    DESTINATION, WELL_KNOWN_IDENTITY_HEADERS, X_API_KEY, X_DOORWARD_TOKEN, X_FORWARDED_FOR,
+    X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, fold_header_name as fold, is_among,
     is_well_known_identity_header, list_items,
 };
 use crate::session::{Cookies, cookie_pairs};
@@ -107,7 +107,8 @@ impl Scrubber {
     pub fn trailers(&self, trailers: &mut HeaderMap) {
         remove(trailers, |name| {
             self.is_forbidden(name.as_str(), false)
-                || name == header::COOKIE
+                || [header::COOKIE, header::AUTHORIZATION, X_API_KEY, X_DOORWARD_TOKEN]
+                    .contains(name)
                 || name == header::HOST
                 || name == DESTINATION
         });

@@ -68,6 +68,8 @@ pub enum Broken<E> {
     Failed(E),
 }
 
+type WatchedFrame<E> = Result<Frame<Bytes>, Broken<E>>;
+
 pub fn session_ended() -> Fault {
     Fault::forbidden("Your session ended while this request was under way.")
 }
@@ -95,10 +97,7 @@ impl<B: Body<Data = Bytes> + Unpin + Send + 'static> Watched<B> {
         Self::By(task.abort_handle(), slot)
     }
 
-    pub fn poll_watched(
-        &mut self,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Broken<B::Error>>>> {
+    pub fn poll_watched(&mut self, cx: &mut Context<'_>) -> Poll<Option<WatchedFrame<B::Error>>> {
         match self {
             Self::Not(body) => Pin::new(body).poll_frame(cx).map_err(Broken::Failed),
             Self::By(_, slot) => match &mut *slot.lock() {

@@ -59,7 +59,7 @@ pub struct InStore {
     pub cookie: String,
     pub host_cookie: Option<HostCookie>,
     /// For a host's cookie that leads to a later session than the one it was made for.
-    pub own_sign_in: Option<OwnSignIn>,
+    pub own_sign_in: Option<Box<OwnSignIn>>,
     /// The hash of the sealed record.
     pub version: String,
     /// Whether a secret other than the first sealed the record.

@@ -74,8 +74,8 @@ async fn connection_cannot_remove_identity_and_trailers_cannot_add_it() {
     );
     assert!(world.app.got("x-forwarded-for").is_some() && world.app.got("host").is_some());
 
-    let request = "POST /public HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\ntrailer: x-forwarded-user, remote_user, x-sum\r\n\r\n\
-        2\r\nhi\r\n0\r\nx-forwarded-user: forged\r\nremote_user: forged\r\nx-sum: 7\r\n\r\n";
+    let request = "POST /public HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\ntrailer: x-forwarded-user, remote_user, x-api-key, x-doorward-token, x-sum\r\n\r\n\
+        2\r\nhi\r\n0\r\nx-forwarded-user: forged\r\nremote_user: forged\r\nx-api-key: a\r\nx-doorward-token: b\r\nx-sum: 7\r\n\r\n";
     assert_eq!(status_of(browser.gateway, request).await, 200);
     let seen = world.app.last();
     assert_eq!(

@@ -110,7 +110,10 @@ async fn an_app_that_accepts_early_and_will_close_still_gets_the_whole_upload() 
 #[tokio::test]
 async fn an_upload_that_timed_out_gives_up_its_connection_to_the_app() {
     let (sender, mut streams) = tokio::sync::mpsc::unbounded_channel();
-    let app = server::raw(move |stream, _| std::future::ready(sender.send(stream).unwrap()));
+    let app = server::raw(move |stream, _| {
+        sender.send(stream).unwrap();
+        async {}
+    });
     let world =
         in_front_of(format!("{{ url: 'http://{}', response_timeout: 1s }}", app.await)).await;
     assert!(upload_for_ever(world.browser().gateway).await.contains(" 504 "));
@@ -218,6 +221,7 @@ async fn an_http2_upload_without_room_is_refused_and_goes_through_on_a_new_conne
     });
     let yaml = format!("upstream: http://{}\nlimits: {{ buffer_memory: 8MiB }}\n{OPEN}", app.await);
     let world = World::start(&yaml).await;
+    let body = Bytes::from(vec![0; 20_000_000]);
     let post = |url: &str| Request::post(url).body(Full::new(body.clone())).unwrap();
     let mut first = http2_to(world.browser().gateway).await;
     let [_stuck @ .., refused] = [(); 37].map(|()| first.send_request(post("http://a/stuck")));

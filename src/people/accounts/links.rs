@@ -6,6 +6,8 @@ use super::{Account, AccountBinding, Accounts, PEOPLE_VERSION};
 use crate::people::person::Person;
 use crate::store::{Statement, StoreError};
 
+const NO_ISSUER: &str = "not in the config";
+
 /// A query for links, each with its issuer if that is known.
 macro_rules! links_where {
     ($condition:literal) => {
@@ -33,6 +35,11 @@ impl Link {
     pub fn is_at(&self, issuer: &str) -> bool {
         self.identity.issuer.is_empty() || self.identity.issuer == issuer
     }
+
+    /// Whether its provider was not in the config when issuers were first recorded.
+    pub fn has_no_issuer(&self) -> bool {
+        self.identity.issuer == NO_ISSUER
+    }
 }
 
 impl Accounts {
@@ -46,12 +53,12 @@ impl Accounts {
         const SAVE: &str = "INSERT INTO doorward_first_issuers (provider, issuer) VALUES ($1, $2) ON CONFLICT DO NOTHING";
         // Nobody knows which issuer these links were made at, so they fit none.
         const SAVE_OTHERS: &str = "INSERT INTO doorward_first_issuers (provider, issuer) \
-            SELECT DISTINCT provider, 'not in the config' FROM doorward_links WHERE true ON CONFLICT DO NOTHING";
+            SELECT DISTINCT provider, CAST($1 AS TEXT) FROM doorward_links WHERE true ON CONFLICT DO NOTHING";
         let Some(unsaved) = self.unsaved_issuers.lock().clone() else { return Ok(()) };
         for (provider, issuer) in &unsaved {
             self.changes(Statement::new(SAVE).text(&**provider).text(&**issuer)).await?;
         }
-        self.changes(Statement::new(SAVE_OTHERS)).await?;
+        self.changes(Statement::new(SAVE_OTHERS).text(NO_ISSUER)).await?;
         self.unsaved_issuers.lock().take_if(|now| *now == unsaved);
         Ok(())
     }

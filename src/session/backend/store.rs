@@ -93,7 +93,8 @@ impl StoreBackend {
             && let Some(successor) = self.stored.successors.last_of(&key).await?
         {
             key = successor.key;
-            own_sign_in = Some(OwnSignIn { strength: successor.strength, kept: successor.kept });
+            own_sign_in =
+                Some(OwnSignIn { strength: successor.strength, kept: successor.kept }.into());
             found = records.read(&key).await?;
         }
         let version = found.as_ref().map_or(String::new(), |found| found.sealed.version());

@@ -1,6 +1,7 @@
 //! A provider's id that is given to another issuer, or to another type.
 
 use super::*;
+use crate::grants::status_with;
 use crate::linking::link;
 use crate::support::provider::Provider;
 
@@ -127,6 +128,33 @@ async fn a_block_while_the_provider_has_another_issuer_still_reaches_the_linked_
         world.wait(3);
         assert!(is_signed_in(&namesake).await);
         world.browser().sign_in("root", PASSWORD).await.assert(403, "blocked");
+    }
+}
+
+#[tokio::test]
+async fn what_is_taken_away_under_another_issuer_stays_away_when_the_first_is_back() {
+    for (is_linked, command, status) in [
+        (true, "users groups root --remove staff", 403),
+        (false, "users block ana@example.com", 401),
+    ] {
+        let all = Everything::with("cookie", |yaml| yaml).await;
+        let world = &all.site.world;
+        world.provider.set().user["groups"] = json!([]);
+        all.by_oidc().await;
+        all.change("groups corp:ana --add staff").await;
+        all.site.manage("add root").await;
+        if is_linked {
+            link(&all.site.signed_in("root").await).await.assert(200, "Linked.");
+        }
+        let token = world.provider.token(json!({ "sub": "ana", "aud": "api" }));
+        assert_eq!(status_with(&world.browser(), &token, "GET /staff").await, 200);
+        let other = Provider::start(world.clock.clone()).await;
+        world
+            .command_on(&all.site.yaml.replace("@ISSUER@", &other.issuer), command)
+            .await
+            .assert(0, "");
+        world.wait(3);
+        assert_eq!(status_with(&world.browser(), &token, "GET /staff").await, status);
     }
 }
 

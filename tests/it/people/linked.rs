@@ -102,3 +102,16 @@ async fn a_link_is_confirmed_at_public_url_if_the_callback_is_on_a_sibling_host(
     assert!(proposal.url.starts_with("https://app.example.com/back"), "{proposal:?}");
     proposal.assert(200, "name=\"confirm\"");
 }
+
+#[tokio::test]
+async fn a_reset_ends_what_an_identity_has_from_before_an_earlier_release_linked_it() {
+    let all = Everything::start().await;
+    all.site.manage("add bo").await;
+    let ana = all.by_oidc().await;
+    let link = "INSERT INTO doorward_links (provider, subject, account, label) \
+        SELECT 'corp', 'ana', id, 'Ana' FROM doorward_accounts";
+    run_sql(&all.site.world, "accounts.db", link).await;
+    assert!(is_signed_in(&ana).await);
+    all.change("passwd bo").await;
+    assert!(!is_signed_in(&ana).await);
+}
