@@ -47,9 +47,11 @@ impl Administration<'_> {
             names.push(Name::account(&account.id));
             names.extend(self.people.identities_of(&account.id).await?);
         }
+        let mut at_address = Vec::new();
         if let Some(address) = self.address_in(text) {
-            names.extend(self.people.names_at(&address).await?);
+            at_address = self.people.known(Some(&address)).await?;
         }
+        names.extend(at_address.iter().map(|known| Name::at_issuer(&known.person)));
         self.people.block(&name, &names).await?;
         self.record(SecurityEvent::USER_BLOCKED, Some(&self.describe(&name)), None).await;
 
@@ -68,6 +70,10 @@ impl Administration<'_> {
             self.known(None).await?.iter().map(|known| known.person.user()).collect();
         known.extend(in_store);
         known_users.extend(users.intersection(&known).cloned());
+        let at_earlier_issuers = at_address.iter().map(|known| known.person.user());
+        for user in at_earlier_issuers.filter(|user| !users.contains(user)) {
+            known_users.push(format!("{user} at an earlier issuer"));
+        }
         Ok(Block { known_users, store_error })
     }
 

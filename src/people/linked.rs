@@ -18,16 +18,6 @@ impl People {
         Ok(accounts.links(account).await?.iter().map(name).collect())
     }
 
-    /// Everyone who is known to have this address, at whatever issuer.
-    pub async fn names_at(&self, mailbox: &Email) -> Result<Vec<Name>, StoreError> {
-        Ok(self
-            .known(Some(mailbox))
-            .await?
-            .iter()
-            .map(|known| Name::at_issuer(&known.person))
-            .collect())
-    }
-
     /// Takes added groups from an account's identities at issuers that the config no longer has.
     pub async fn take_groups_at_earlier_issuers(
         &self,

@@ -32,7 +32,7 @@ impl Name {
     }
 
     /// A person at an issuer that their provider no longer has, and may get back.
-    pub(super) fn at_issuer(person: &Person) -> Self {
+    pub fn at_issuer(person: &Person) -> Self {
         Self(format!("at {} {}", person.issuer, person.user()))
     }
 

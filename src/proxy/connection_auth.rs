@@ -17,10 +17,11 @@ pub struct Sender<'a> {
     pub identity: Option<&'a Identity>,
 }
 
-/// The client that an authenticated connection belongs to.
+/// The client that a connection is kept for.
 #[derive(PartialEq)]
 pub struct Owner {
-    connection: u64,
+    /// `None` if it may come on any.
+    connection: Option<u64>,
     address: IpAddr,
     user: Option<String>,
 }
@@ -28,10 +29,16 @@ pub struct Owner {
 impl Sender<'_> {
     pub fn as_owner(self) -> Owner {
         Owner {
-            connection: self.info.connection,
+            connection: Some(self.info.connection),
             address: self.info.client,
             user: self.identity.map(Identity::user),
         }
+    }
+
+    /// For a connection that has carried a body. A user can be told from others on any connection.
+    pub fn as_uploader(self) -> Owner {
+        let owner = self.as_owner();
+        Owner { connection: owner.connection.filter(|_| owner.user.is_none()), ..owner }
     }
 
     /// A front proxy sends many people's requests on one connection, and visitors can share an

@@ -166,3 +166,28 @@ async fn the_app_gets_one_framing_which_is_not_the_clients() {
         assert!(!before.contains("content-length") && !before.contains("transfer-enc"), "{got}");
     }
 }
+
+#[tokio::test]
+async fn a_connection_that_has_carried_a_body_serves_only_its_sender() {
+    let app = server::http(async |_, connection| server::answer(200, connection)).await;
+    for proxies in ["[]", "[127.0.0.1]"] {
+        let routes =
+            "routes: [{ path: /open, allow: anyone }, { path: /**, allow: authenticated }]";
+        let yaml =
+            format!("upstream: http://{app}\nworkers: 1\ntrusted_proxies: {proxies}\n{routes}");
+        let world = World::start(&yaml).await;
+        let ana = world.signed_in().await;
+        world.provider.set().user["sub"] = "bo".into();
+        let (bo, visitor) = (world.signed_in().await, world.browser());
+        let connection_of = async |browser: &Browser, method: &str, body: &str| {
+            browser.send(method, "/open", &[], body).await.text()
+        };
+        let of_visitor = connection_of(&visitor, "POST", "a").await;
+        let of_ana = connection_of(&ana, "POST", "a").await;
+        assert_ne!(of_ana, of_visitor);
+        for other in [&bo, &visitor] {
+            assert!(![&of_ana, &of_visitor].contains(&&connection_of(other, "GET", "").await));
+        }
+        assert_eq!(connection_of(&ana, "GET", "").await, of_ana);
+    }
+}

@@ -10,7 +10,6 @@ mod outgoing;
 mod pool;
 mod reader;
 mod request_head;
-mod request_line_search;
 
 use std::future::poll_fn;
 use std::io;
@@ -153,12 +152,16 @@ impl Exchange<'_> {
             // No other client gets this connection, and its own may have to keep it.
             (_, Some(_)) if !self.sender.may_be_anyone() => true,
             (Reuse::Doubtful, Some(_)) if self.method != Method::HEAD => false,
-            (_, Some(_)) => handshake_goes_on(&response) && !request.may_hide_another(),
+            (_, Some(_)) => handshake_goes_on(&response),
             (Reuse::Doubtful, None) => false,
-            (Reuse::Safe, None) => !self.may_have_skipped_body(&request, response.status()),
+            (Reuse::Safe, None) => {
+                !request.has_body() || self.may_reuse_after_body(&request, response.status())
+            }
         };
         if !is_reusable || request.has_failed() {
             lease.close_afterwards();
+        } else if request.has_body() {
+            lease.connection.uploader = Some(self.sender.as_uploader().into());
         }
         let timeout = self.connector.upstream.response_timeout;
         // An app that refuses a request and closes wants no more of it (RFC 9112 §9.5).
@@ -177,11 +180,11 @@ impl Exchange<'_> {
         response.map(|()| rest)
     }
 
-    /// An app that has not read a body takes it for further requests, and answers those too.
-    fn may_have_skipped_body(&self, request: &Outgoing, status: StatusCode) -> bool {
+    /// An app that has not read a body takes it for the start of the next request. Nothing proves that
+    /// it has, so at best the connection is kept for the same sender.
+    fn may_reuse_after_body(&self, request: &Outgoing, status: StatusCode) -> bool {
         let is_expected = !self.method.is_safe() && self.method != Method::DELETE;
-        let is_taken = request.is_sent() && is_expected && status.is_success();
-        request.has_body() && (!is_taken || request.may_hide_another())
+        request.is_sent() && is_expected && status.is_success() && !self.sender.may_be_anyone()
     }
 }
 

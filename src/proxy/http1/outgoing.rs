@@ -11,7 +11,6 @@ use hyper::body::{Body, Frame};
 use parking_lot::Mutex;
 
 use super::request_head::{Buffer, RequestHead, write_field};
-use super::request_line_search::RequestLineSearch;
 use crate::buffers::SMALL_PIECE;
 use crate::proxy::connect::Socket;
 use crate::proxy::upload::{Progress, RequestBody};
@@ -64,7 +63,6 @@ struct Upload {
     piece: Bytes,
     /// Those that the request has announced.
     trailers: Vec<HeaderName>,
-    search: RequestLineSearch,
 }
 
 pub enum SendError {
@@ -86,7 +84,6 @@ impl Outgoing {
                 body: Some(body),
                 progress,
                 piece: Bytes::new(),
-                search: RequestLineSearch::default(),
                 trailers: announced.filter(|name| !NEVER_TRAILERS.contains(name)).collect(),
             })
         });
@@ -112,11 +109,6 @@ impl Outgoing {
 
     pub fn has_body(&self) -> bool {
         self.upload.is_some()
-    }
-
-    /// Whether its body has what could be the first line of a request.
-    pub fn may_hide_another(&self) -> bool {
-        self.upload.as_ref().is_some_and(|upload| upload.search.has_found())
     }
 
     /// Whether any of it has been written.
@@ -215,7 +207,6 @@ impl Upload {
     }
 
     fn add(&mut self, data: Bytes, buffer: &mut Vec<u8>) -> Result<(), SendError> {
-        self.search.feed(&data);
         match self.bytes_left {
             Some(left) => {
                 let left =

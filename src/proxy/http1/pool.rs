@@ -20,6 +20,8 @@ use crate::proxy::connection_auth::{Owner, Sender};
 use crate::request::Fault;
 
 const MAX_IDLE_CONNECTIONS: usize = 1024;
+/// Many of these senders never come back.
+const MAX_IDLE_AFTER_BODY: usize = 128;
 pub const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 
 /// The kernel is not asked again about a connection that it has just emptied. No check can see the
@@ -37,12 +39,16 @@ struct Idle {
     shared: VecDeque<Box<Connection>>,
     /// Those that one client has authenticated.
     owned: VecDeque<Box<Connection>>,
+    /// Those that have carried a body.
+    after_body: VecDeque<Box<Connection>>,
 }
 
 pub struct Connection {
     pub socket: Box<dyn Socket>,
     /// Once set, the connection never serves another client.
     pub owner: Option<Box<Owner>>,
+    /// Who has sent a body on it. It then serves nobody else.
+    pub uploader: Option<Box<Owner>>,
     /// For the wait for each answer. Moving a timer to a later time costs far less than a new one.
     pub timer: Pin<Box<Sleep>>,
     opened: Instant,
@@ -67,8 +73,12 @@ impl Lease {
         let Some(home) = home else { return connection.shut_down() };
         connection.idle_since = Instant::now();
         let mut idle = home.lock();
-        let queue = if connection.owner.is_some() { &mut idle.owned } else { &mut idle.shared };
-        if queue.len() >= MAX_IDLE_CONNECTIONS {
+        let (queue, most) = match (&connection.owner, &connection.uploader) {
+            (Some(_), _) => (&mut idle.owned, MAX_IDLE_CONNECTIONS),
+            (None, Some(_)) => (&mut idle.after_body, MAX_IDLE_AFTER_BODY),
+            (None, None) => (&mut idle.shared, MAX_IDLE_CONNECTIONS),
+        };
+        if queue.len() >= most {
             queue.pop_front();
         }
         queue.push_back(connection);
@@ -95,7 +105,7 @@ impl Connection {
 }
 
 impl Pool {
-    /// The connection that `owner` has authenticated, or else the one that was used last.
+    /// The connection that `owner` has authenticated or sent a body on, or else the one that was used last.
     pub fn reuse(
         &self,
         owner: Option<Sender<'_>>,
@@ -116,6 +126,14 @@ impl Pool {
         }
         let is_young =
             |connection: &Connection| max_age == Duration::MAX || now - connection.opened < max_age;
+        if let (None, Some(sender)) = (&found, owner)
+            && !idle.after_body.is_empty()
+        {
+            let uploader = sender.as_uploader();
+            found = take_newest(&mut idle.after_body, now, max_idle, |connection| {
+                connection.uploader.as_deref() == Some(&uploader) && is_young(connection)
+            });
+        }
         let connection =
             found.or_else(|| take_newest(&mut idle.shared, now, max_idle, is_young))?;
         Some(Lease { connection, home: Some(home.clone()) })
@@ -125,7 +143,8 @@ impl Pool {
         let socket = connector.open("http/1.1").await?;
         let now = Instant::now();
         let timer = Box::pin(sleep(Duration::ZERO));
-        let connection = Connection { socket, owner: None, timer, opened: now, idle_since: now };
+        let connection =
+            Connection { socket, owner: None, uploader: None, timer, opened: now, idle_since: now };
         Ok(Lease { connection: connection.into(), home: Some(self.0.get_or_default().clone()) })
     }
 
@@ -143,6 +162,7 @@ impl Pool {
         for idle in &self.0 {
             let mut idle = idle.lock();
             idle.shared.retain_mut(|connection| keep(connection, max_age));
+            idle.after_body.retain_mut(|connection| keep(connection, max_age));
             idle.owned.retain_mut(|connection| keep(connection, Duration::MAX));
         }
     }

@@ -92,7 +92,10 @@ async fn a_block_on_an_address_spares_a_namesake_at_the_next_issuer() {
     other.set().user["email"] = "namesake@example.com".into();
     let yaml = all.site.yaml.replace("@ISSUER@", &other.issuer);
     world.reload(&yaml);
-    world.command_on(&yaml, "users block ana@example.com").await.assert(0, "nobody is known");
+    world
+        .command_on(&yaml, "users block ana@example.com")
+        .await
+        .assert(0, "corp:ana at an earlier issuer");
     all.by_oidc().await;
 }
 
