@@ -33,6 +33,7 @@ pub struct Socket<S = TcpStream> {
     pub stream: S,
     pub slot: Slot,
     pub intake: Intake,
+    is_tls: bool,
     /// Set while what the client is still sending is thrown away, before the socket is closed.
     lingering: Option<Pin<Box<Sleep>>>,
     /// What `read_ahead` has read, and the next read gets.
@@ -49,7 +50,7 @@ impl Socket {
         draining: watch::Receiver<()>,
     ) -> Self {
         let intake = Intake::Http1 { budget, was_filled: false };
-        Self { stream, slot, intake, lingering: None, ahead: Bytes::new(), draining }
+        Self { stream, slot, intake, is_tls: false, lingering: None, ahead: Bytes::new(), draining }
     }
 
     /// The first bytes that the client sends. A peek would cost one more system call.
@@ -70,6 +71,7 @@ impl Socket {
         Ok(Socket {
             stream: acceptor.accept_with(self.stream, limit).await?,
             intake: self.intake,
+            is_tls: true,
             lingering: None,
             slot: self.slot,
             ahead: Bytes::new(),
@@ -148,27 +150,33 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
     /// Closing a socket with unread bytes resets it, and the client could then lose the answer that
     /// refused its upload. So one that is still sending gets a moment to read that.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, lingering, slot, .. } = &mut *self;
+        let Self { stream, lingering, slot, is_tls, .. } = &mut *self;
         if lingering.is_none() {
-            ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
             // A tunnel's client may go on sending to the app.
             if slot.activity.is_tunnel() {
+                return Pin::new(stream).poll_shutdown(cx);
+            }
+            if *is_tls {
+                ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+            }
+            // The socket is dropped next, which for plain TCP says as much as a shutdown.
+            if poll_discard(stream, cx) != Poll::Ready(true) {
                 return Poll::Ready(Ok(()));
             }
-        }
-        let mut unwanted = [MaybeUninit::uninit(); 8 * 1024];
-        loop {
-            if lingering.as_mut().is_some_and(|deadline| deadline.as_mut().poll(cx).is_ready()) {
-                return Poll::Ready(Ok(()));
-            }
-            let mut buf = ReadBuf::uninit(&mut unwanted);
-            match Pin::new(&mut *stream).poll_read(cx, &mut buf) {
-                Poll::Ready(Ok(())) if !buf.filled().is_empty() => {
-                    lingering.get_or_insert_with(|| Box::pin(sleep(LINGER)));
-                }
-                Poll::Pending if lingering.is_some() => return Poll::Pending,
-                _ => return Poll::Ready(Ok(())),
+            if !*is_tls {
+                ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
             }
         }
+        let deadline = lingering.get_or_insert_with(|| Box::pin(sleep(LINGER)));
+        while deadline.as_mut().poll(cx).is_pending() && ready!(poll_discard(stream, cx)) {}
+        Poll::Ready(Ok(()))
     }
+}
+
+/// Throws away some of what the client has sent. Says whether it may send more.
+fn poll_discard(stream: &mut (impl AsyncRead + Unpin), cx: &mut Context<'_>) -> Poll<bool> {
+    let mut unwanted = [MaybeUninit::uninit(); 8 * 1024];
+    let mut buf = ReadBuf::uninit(&mut unwanted);
+    let outcome = ready!(Pin::new(stream).poll_read(cx, &mut buf));
+    Poll::Ready(outcome.is_ok() && !buf.filled().is_empty())
 }
